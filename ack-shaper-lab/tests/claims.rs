@@ -33,8 +33,7 @@ macro_rules! reproduced {
 reproduced! {
     smartack_completion: Quick except ["2-2: sooner", "extended"];
     smartack_timeline: Full;
-    // This one sits exactly on its limit.
-    smartack_estimate: Full except ["2-2 at 4"];
+    smartack_estimate: Full;
     smartack_buffers: Quick except ["7 Mbit/s"];
     smartack_red: Quick except ["different-rtt: smartacking is", "different-rtt: extended"];
     smartack_asymmetric: Full;

@@ -16,7 +16,7 @@ const RECEIVERS: [&str; 2] = ["every", "delayed"];
 /// A window that never limits, in segments.
 const OPEN: u32 = 10_000;
 const MIN_SPEEDUP: f64 = 5.0;
-const TIMED_RUNS: usize = 5;
+const TIMED_RUNS: usize = 15;
 /// The most that time per segment and peak memory may grow from a short to a 16-fold transfer.
 const MAX_GROWTH: f64 = 1.25;
 
@@ -65,10 +65,9 @@ const CONGESTED: [Case; 4] = [
     case(2, 40, 10, OPEN, 4000),
     case(20, 40, 25, OPEN, 30_000),
 ];
-/// In slow start an ACK arrives at the very instant that a packet leaves the queue, and rounding
-/// decides which ns-2 serves first. That one packet can cost either simulator a second timeout, so
-/// times are averaged over queues that differ by this much.
-const NEARBY_QUEUES: [i32; 3] = [-1, 0, 1];
+/// One packet more or less in the queue can cost a timeout, so each congested case also runs with
+/// queues that differ by up to this much. Every run must meet the limit.
+const NEARBY_QUEUES: u32 = 4;
 const TIMED: Case = case(4, 70, 18, OPEN, 500_000);
 
 impl Case {
@@ -124,12 +123,12 @@ pub fn run(args: Args) -> Result<()> {
     let binary = args
         .binary
         .map_or_else(artifacts::release_binary, |path| Ok(path.canonicalize()?))?;
-    let mut misses = compare(&binary, "without loss", &LOSS_FREE, &[0], 3.0)?;
+    let mut misses = compare(&binary, "without loss", &LOSS_FREE, 0, 3.0)?;
     misses += compare(
         &binary,
         "with congestion loss",
         &CONGESTED,
-        &NEARBY_QUEUES,
+        NEARBY_QUEUES,
         12.0,
     )?;
     if !args.no_speed {
@@ -153,11 +152,12 @@ fn compare(
     binary: &Path,
     kind: &str,
     cases: &[Case],
-    queue_offsets: &[i32],
+    nearby_queues: u32,
     tolerance_percent: f64,
 ) -> Result<usize> {
     announce(&format!(
-        "completion time {kind}, to be within {tolerance_percent}% of ns-2"
+        "completion time {kind}, to be within {tolerance_percent}% of ns-2; the worst of {} queue lengths",
+        2 * nearby_queues + 1
     ));
     let mut misses = 0;
     for case in cases {
@@ -165,27 +165,24 @@ fn compare(
             .into_iter()
             .flat_map(|sender| RECEIVERS.map(|receiver| (sender, receiver)))
         {
-            let (mut theirs, mut ours, mut singles) = (0.0, 0.0, String::new());
-            for &offset in queue_offsets {
-                let queue = case.queue.saturating_add_signed(offset);
-                let [ns2_s, sim_s] = Case { queue, ..*case }.times(binary, sender, receiver)?;
-                theirs += ns2_s / queue_offsets.len() as f64;
-                ours += sim_s / queue_offsets.len() as f64;
-                if queue_offsets.len() > 1 {
-                    singles += &format!("  {queue}: {:+.0}%", 100.0 * (sim_s / ns2_s - 1.0));
-                }
+            let mut runs = Vec::new();
+            for queue in case.queue - nearby_queues..=case.queue + nearby_queues {
+                let [theirs, ours] = Case { queue, ..*case }.times(binary, sender, receiver)?;
+                runs.push((100.0 * (ours / theirs - 1.0), queue, theirs, ours));
             }
-            let percent = 100.0 * (ours / theirs - 1.0);
+            let (percent, queue, theirs, ours) = runs
+                .into_iter()
+                .max_by(|a, b| a.0.abs().total_cmp(&b.0.abs()))
+                .context("no queue length to run")?;
             let Case {
                 mbit,
                 rtt_ms,
-                queue,
                 window,
                 ..
             } = case;
             let line = format!(
                 "{mbit:>2} Mbit/s {rtt_ms:>3} ms queue {queue:>4} window {window:>5}  {sender:<8}{receiver:<8}\
-                 ns-2 {theirs:>7.3} s  ours {ours:>7.3} s  {percent:>+6.1}%{singles}"
+                 ns-2 {theirs:>7.3} s  ours {ours:>7.3} s  {percent:>+6.1}%"
             );
             misses += report(line, percent.abs() <= tolerance_percent)?;
         }

@@ -3,6 +3,9 @@
 //! Time is an argument: a [`Duration`] since the start that never goes back. Every frame's fate is
 //! computed from when it was offered, so a caller that polls late gets it late but does not slow
 //! the link down.
+//!
+//! A frame offered at the very instant that a transmission ends finds it still going. In slow start
+//! that tie is the rule, and it decides which segments are lost. ns-2 breaks it the same way.
 
 mod config;
 mod queue;
@@ -145,6 +148,7 @@ impl<P> Link<P> {
     ) -> Option<P> {
         self.advance(now);
         let path = &mut self.paths[direction];
+        let is_idle = path.busy_until < now || path.busy_until.is_zero();
         path.busy_until = path.busy_until.max(now);
         path.counters.offered += 1;
         let dropped = path.queue.enqueue(
@@ -156,7 +160,9 @@ impl<P> Link<P> {
             },
         );
         path.counters.overflowed += u64::from(dropped.is_some());
-        self.advance(now);
+        if is_idle && path.has_waiting() {
+            self.transmit(direction);
+        }
         dropped.map(|queued| queued.packet)
     }
 
@@ -172,7 +178,7 @@ impl<P> Link<P> {
         let waiting = [&self.paths.down, &self.paths.up]
             .into_iter()
             .filter(|path| path.has_waiting())
-            .map(|path| path.busy_until + path.least_delay);
+            .map(|path| path.busy_until + path.least_delay.max(Duration::from_nanos(1)));
         waiting.chain(self.next_arrival().map(|(at, ..)| at)).min()
     }
 
@@ -200,19 +206,23 @@ impl<P> Link<P> {
         earliest
     }
 
-    /// Starts every transmission that is due by `now`.
+    /// Starts every transmission that is due before `now`.
     fn advance(&mut self, now: Duration) {
         while let Some(direction) = [self.turn, self.turn.reverse()].into_iter().find(|&way| {
             let path = &self.paths[way];
-            path.busy_until <= now && path.has_waiting()
+            path.busy_until < now && path.has_waiting()
         }) {
-            match self.medium {
-                Medium::FullDuplex => self.paths[direction].transmit(direction, Duration::ZERO),
-                Medium::HalfDuplex { frame_overhead } => {
-                    self.paths[direction].transmit(direction, frame_overhead);
-                    self.turn = direction.reverse();
-                    self.paths[self.turn].busy_until = self.paths[direction].busy_until;
-                }
+            self.transmit(direction);
+        }
+    }
+
+    fn transmit(&mut self, direction: Direction) {
+        match self.medium {
+            Medium::FullDuplex => self.paths[direction].transmit(direction, Duration::ZERO),
+            Medium::HalfDuplex { frame_overhead } => {
+                self.paths[direction].transmit(direction, frame_overhead);
+                self.turn = direction.reverse();
+                self.paths[self.turn].busy_until = self.paths[direction].busy_until;
             }
         }
     }

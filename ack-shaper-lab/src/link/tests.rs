@@ -60,7 +60,7 @@ fn a_full_queue_drops_the_newcomer() {
         config.paths.down.queue = limit;
         let mut link = burst(&config, 3);
         assert_eq!(link.send(ms(0), Down, 3, FRAME), Some(3));
-        assert_eq!(link.send(ms(1), Down, 4, FRAME), None);
+        assert_eq!(link.send(ms(2), Down, 4, FRAME), None);
         assert_eq!(link.counters(Down).overflowed, 1);
     }
 }

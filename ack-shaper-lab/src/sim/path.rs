@@ -62,12 +62,12 @@ impl Path {
         if self.link.is_some() && !is_lost {
             return self.send_on_link(now, *packet, bytes).map_or((), on_drop);
         }
-        while self.starts.pop_front_if(|start| *start <= now).is_some() {}
+        while self.starts.pop_front_if(|start| *start < now).is_some() {}
         if is_lost || self.starts.len() >= self.spec.queue {
             self.drops += 1;
             return on_drop(*packet);
         }
-        if self.busy_until > now {
+        if self.busy_until >= now && self.busy_until != 0 {
             self.starts.push_back(self.busy_until);
             self.waited += u128::from(self.busy_until - now);
             self.max_packets = self.max_packets.max(self.starts.len());
@@ -261,6 +261,21 @@ mod tests {
             short.1,
             full.1
         );
+    }
+
+    #[test]
+    fn packets_offered_as_a_transmission_ends_find_it_still_going() {
+        let modelled = || Path {
+            link: Some(Box::new(model(&spec(2), &mut fastrand::Rng::with_seed(1)))),
+            ..path(spec(2))
+        };
+        // One packet is on the wire for 1 ms. Of a burst, two can wait and one can start at once.
+        for (at, carried) in [(MILLISECOND - 1, 3), (MILLISECOND, 3), (MILLISECOND + 1, 4)] {
+            for mut path in [path(spec(2)), modelled()] {
+                let offers = [0, at, at, at, at].map(|now| (now, 0, 1000));
+                assert_eq!(carry(&mut path, Ecn::NotCapable, offers).len(), carried);
+            }
+        }
     }
 
     #[test]
