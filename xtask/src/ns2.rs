@@ -17,6 +17,8 @@ const RECEIVERS: [&str; 2] = ["every", "delayed"];
 const OPEN: u32 = 10_000;
 const MIN_SPEEDUP: f64 = 5.0;
 const TIMED_RUNS: usize = 15;
+/// Ours is the mean of this many runs, so that both sides of a ratio meet as much of the noise.
+const OUR_REPEATS: u32 = 5;
 /// The most that time per segment and peak memory may grow from a short to a 16-fold transfer.
 const MAX_GROWTH: f64 = 1.25;
 
@@ -213,8 +215,11 @@ fn speed(binary: &Path) -> Result<usize> {
     let mut misses = 0;
     for sender in SENDERS {
         let ratio = || {
-            Ok(seconds(TIMED.ns2(sender, "delayed"))?
-                / seconds(TIMED.sim(command(binary), sender, "delayed"))?)
+            let theirs = seconds(TIMED.ns2(sender, "delayed"))?;
+            let ours = (0..OUR_REPEATS)
+                .map(|_| seconds(TIMED.sim(command(binary), sender, "delayed")))
+                .sum::<Result<f64>>()?;
+            Ok(theirs * f64::from(OUR_REPEATS) / ours)
         };
         let [least, median, most] = spread(ratio)?;
         misses += report(
