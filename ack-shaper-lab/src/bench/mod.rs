@@ -1,10 +1,10 @@
 //! The benchmark: the real shaper against stock Linux and CAKE, over kernel TCP.
 
+mod awake;
 mod case;
 mod catalogue;
 mod cell;
 mod metric;
-
 mod report;
 mod rig;
 mod run;
@@ -17,6 +17,7 @@ use std::fs;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
+pub use awake::Awake;
 pub use case::{AckFilter, Case, Load, Stream, Variant};
 pub use catalogue::cases;
 pub use cell::{Cell, OVERLOAD_LATENESS_MS, VariantResult};
@@ -106,6 +107,7 @@ impl Plan {
             jobs: self.jobs,
             cores: CPU_SHARE * report.machine.cores as f64,
         };
+        let _awake = Awake::if_virtual();
         while !jobs.is_empty() {
             // A wave lasts as long as its longest job.
             jobs.sort_by_key(|job| (Reverse(self.cases[job.cell].load.length()), job.cell));

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use ack_shaper_core::Policy;
-use ack_shaper_lab::bench::{Case, Figures, Load, Metric, Run, ShaperCommand, Variant};
+use ack_shaper_lab::bench::{Awake, Case, Figures, Load, Metric, Run, ShaperCommand, Variant};
 use ack_shaper_lab::link::{Direction, LinkConfig};
 use ack_shaper_lab::table::{Table, figure};
 use ack_shaper_lab::testbed::{Family, Hosts};
@@ -79,6 +79,7 @@ pub fn run(args: Args) -> Result<()> {
         output::line(args.description())?;
     }
     let shaper = this_binary(Vec::new())?;
+    let _awake = Awake::if_virtual();
     let stock = download(&case, &Variant::Stock, &shaper, args.time)?;
     let shaped = download(
         &case,
