@@ -10,6 +10,7 @@ use std::thread;
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::unistd::Pid;
 
+use super::case::Case;
 use super::steal::stolen_ticks;
 
 const THIS_THREAD: Pid = Pid::from_raw(0);
@@ -21,14 +22,15 @@ pub struct Awake {
 }
 
 impl Awake {
-    /// Does nothing on a machine that has never lost time to a hypervisor.
+    /// Does nothing on a machine that has never lost time to a hypervisor. Nor does it for a case
+    /// that fills a core: the kernel would stop the link's real-time thread to let a spinner run.
     #[must_use]
-    pub fn if_virtual() -> Self {
+    pub fn during(case: &Case) -> Self {
         let awake = Self::default();
         let Ok(allowed) = sched_getaffinity(THIS_THREAD) else {
             return awake;
         };
-        if stolen_ticks() > 0 {
+        if stolen_ticks() > 0 && case.cores() < 1.0 {
             for cpu in (0..CpuSet::count()).filter(|&cpu| allowed.is_set(cpu) == Ok(true)) {
                 let is_over = Arc::clone(&awake.is_over);
                 // Without this thread the link's lateness shows the cost.

@@ -107,11 +107,12 @@ impl Plan {
             jobs: self.jobs,
             cores: CPU_SHARE * report.machine.cores as f64,
         };
-        let _awake = Awake::if_virtual();
         while !jobs.is_empty() {
             // A wave lasts as long as its longest job.
             jobs.sort_by_key(|job| (Reverse(self.cases[job.cell].load.length()), job.cell));
             let wave = budget.take(&mut jobs, |job| self.cases[job.cell].cores());
+            // A case that fills a core has its wave to itself.
+            let _awake = Awake::during(&self.cases[wave[0].cell]);
             let stolen = steal::stolen_ticks();
             let results = wave::run(&wave, |job, step| self.measure(job, step));
             let stolen = steal::stolen_ticks().saturating_sub(stolen);

@@ -79,7 +79,7 @@ pub fn run(args: Args) -> Result<()> {
         output::line(args.description())?;
     }
     let shaper = this_binary(Vec::new())?;
-    let _awake = Awake::if_virtual();
+    let _awake = Awake::during(&case);
     let stock = download(&case, &Variant::Stock, &shaper, args.time)?;
     let shaped = download(
         &case,
