@@ -27,6 +27,7 @@ pub fn cases(sender: &str) -> Vec<Case> {
     catalogue.two_way_load_and_cake();
     catalogue.wide_links();
     catalogue.no_harm();
+    catalogue.beside_an_upload();
     catalogue.short_transfers();
     catalogue.low_latency();
     catalogue.cases
@@ -273,6 +274,23 @@ impl Catalogue<'_> {
             link,
             10,
         );
+    }
+
+    /// The uplink's queue is not made of ACKs, so no hold can drain it.
+    fn beside_an_upload(&mut self) {
+        for (name, link, about) in [
+            ("20-20", symmetric(20, 40), "20/20 Mbit/s, 40 ms"),
+            (
+                "20-5",
+                thin(20, 5000, 40),
+                "20/5 Mbit/s, 40 ms, 200 ms uplink buffer",
+            ),
+        ] {
+            let about = format!("{about}, beside one upload");
+            let case = self.add(&format!("harm/upload-{name}"), &about, Some(link));
+            case.load = bulk(&[Stream::DOWNLOAD, Stream::UPLOAD], 0, 10);
+            case.targets = no_harm_targets();
+        }
     }
 
     fn short_transfers(&mut self) {
