@@ -78,7 +78,8 @@ pub struct Report {
     pub window_bytes: u32,
     /// The `Report::*` bits.
     pub bits: u32,
-    pub padding: u32,
+    /// The longest silence in the round, as far as it fits.
+    pub longest_gap_ns: u32,
 }
 
 impl Report {

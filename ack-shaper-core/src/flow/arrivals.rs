@@ -35,7 +35,8 @@ pub struct Arrivals {
     pub last_end: Seq,
     /// What acknowledges the last FIN, which data may have followed out of order.
     pub after_fin: Seq,
-    padding: u32,
+    /// In the current round.
+    longest_gap_ns: u32,
     last_size: u32,
     last_tsecr: Seq,
     /// How many of the wire's probes have been answered or given up.
@@ -158,6 +159,7 @@ impl Flow {
                 | (u32::from(segment.has_timestamps()) * Report::TIMESTAMPS)
                 | (u32::from(self.stack.in_gap()) * Report::IN_GAP);
             send(self.report(gap_ns, bits));
+            self.arrivals.longest_gap_ns = 0;
             self.arrivals.round = Round {
                 start_ns: now_ns,
                 ..Round::zeroed()
@@ -181,7 +183,7 @@ impl Flow {
             mss: arrivals.mss,
             window_bytes: self.window.bytes(self.stack.window).unwrap_or(0),
             bits,
-            padding: 0,
+            longest_gap_ns: arrivals.longest_gap_ns,
         }
     }
 
@@ -218,6 +220,8 @@ impl Flow {
         if segment_gap_ns > self.guidance.ramp_ns || gap_ns > 2 * self.guidance.ramp_ns {
             arrivals.train_start_ns = now_ns;
         }
+        let short_gap_ns = gap_ns.min(u32::MAX.into()) as u32;
+        arrivals.longest_gap_ns = arrivals.longest_gap_ns.max(short_gap_ns);
         if idle {
             arrivals.segments_at_idle = arrivals.segments;
         }

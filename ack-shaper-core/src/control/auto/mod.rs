@@ -6,7 +6,7 @@
 //!
 //! - [`Slack`]: the data keeps coming without a pause, so the hold is free.
 //! - [`Relief`]: ACKs queue on the uplink, so the hold saves more time than it takes.
-//! - [`Ramp`]: in slow start, the middle of a train can be thinned for free.
+//! - [`Ramp`]: in slow start, thinning is cheap, and waiting for a queue to show is not.
 
 mod ramp;
 mod relief;
@@ -74,14 +74,18 @@ impl Auto {
             (None, true) => THIN_HOLD_NS.max(sample.min_rtt_ns / 4.0),
         };
         let slack_ceiling_ns = wanted_ns.min(last_segment_time_ns / MIN_ACKS_PER_WINDOW);
+        if is_thin {
+            self.slack.learn(sample, self.hold_ns);
+        }
         let slack_ns = self
             .slack
             .update(report, sample, is_thin, slack_ceiling_ns.min(ceiling_ns));
-        self.hold_ns = slack_ns.max(relief_ns).min(ceiling_ns);
+        let needed_ns = relief_ns.max(self.ramp.unbroken_hold_ns(report, sample));
+        self.hold_ns = slack_ns.max(needed_ns).min(ceiling_ns);
 
         let is_too_fast = span_ns < MIN_SPAN_NS;
         // The stack's own ACKs come two segments apart; a shorter hold would only delay them.
-        if is_too_fast || (self.hold_ns < 2.0 * sample.isat_ns && relief_ns < self.hold_ns) {
+        if is_too_fast || (self.hold_ns < 2.0 * sample.isat_ns && needed_ns < self.hold_ns) {
             self.hold_ns = 0.0;
         }
         let would_idle =

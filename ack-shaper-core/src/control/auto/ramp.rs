@@ -8,6 +8,10 @@ const MAX_SPACING_NS: f64 = 1.8 * MS;
 /// Slow start is over after this many rounds in which the rate grew by less than `GROWTH`.
 const FLAT_ROUNDS: u32 = 3;
 const GROWTH: f64 = 1.25;
+/// Without trains, a hold of this share of the RTT delays each round by half as much.
+const UNBROKEN_SHARE: f64 = 1.0 / 20.0;
+/// A smaller round has too few ACKs to be worth that delay.
+const UNBROKEN_SEGMENTS: u32 = 20;
 
 #[derive(Clone, Debug, Default)]
 pub struct Ramp {
@@ -30,5 +34,17 @@ impl Ramp {
         // The ACK that ends a hold comes up to two segments after it is due.
         let hold_ns = (MAX_SPACING_NS - 2.0 * sample.isat_ns).min(sample.min_rtt_ns / 8.0);
         (self.flat_rounds < FLAT_ROUNDS).then_some(hold_ns.max(0.0))
+    }
+
+    /// The hold for a slow start whose data no longer comes in trains: the sender paces, or it has
+    /// filled the link and HyStart has seen all that it needs.
+    pub fn unbroken_hold_ns(&self, report: &Report, sample: &Sample) -> f64 {
+        let is_unbroken = report.round.segments >= UNBROKEN_SEGMENTS
+            && f64::from(report.longest_gap_ns) < sample.min_rtt_ns / 4.0;
+        if self.flat_rounds < FLAT_ROUNDS && is_unbroken {
+            UNBROKEN_SHARE * sample.min_rtt_ns
+        } else {
+            0.0
+        }
     }
 }

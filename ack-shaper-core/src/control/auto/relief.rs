@@ -11,7 +11,8 @@ const GROWTH: f64 = 1.5;
 /// Without a queue the hold fades with this time constant, which finds a wider uplink again.
 const FADE_NS: f64 = 4000.0 * MS;
 /// The hold may add this share to a round trip, which bounds its cost when the queue is not made
-/// of ACKs. On a short path it may reach `SHORT_PATH_NS` all the same.
+/// of ACKs. On a short path it may reach `SHORT_PATH_NS` all the same, and behind a queue on the
+/// downlink half of that queue, which bridges the wait.
 const MAX_SHARE: f64 = 1.0 / 16.0;
 const SHORT_PATH_NS: f64 = 4.0 * MS;
 /// Where the uplink cannot be seen, a hold of this share of the RTT is cheap insurance.
@@ -48,8 +49,9 @@ impl Relief {
             }
             self.last_queue_ns = queue_ns;
         }
+        let cheap_ns = SHORT_PATH_NS.max(sample.downlink_queue_ns() / 2.0);
         let ceiling_ns =
-            (MAX_SHARE * last_segment_time_ns).max(SHORT_PATH_NS.min(last_segment_time_ns / 4.0));
+            (MAX_SHARE * last_segment_time_ns).max(cheap_ns.min(last_segment_time_ns / 4.0));
         self.hold_ns = self.hold_ns.min(ceiling_ns);
 
         // A flow that began before we did may never have been seen with the uplink empty.

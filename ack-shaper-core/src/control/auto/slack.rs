@@ -17,6 +17,13 @@ pub struct Slack {
 }
 
 impl Slack {
+    /// Takes on a hold that was chosen for another reason, if the round shows that it was free.
+    pub fn learn(&mut self, sample: &Sample, held_ns: f64) {
+        if sample.is_smooth() {
+            self.hold_ns = self.hold_ns.max(held_ns);
+        }
+    }
+
     pub fn update(
         &mut self,
         report: &Report,
@@ -33,8 +40,13 @@ impl Slack {
             0
         };
         let was_probing = core::mem::take(&mut self.is_probing);
+        let is_flooded = sample
+            .uplink_queue_ns
+            .is_some_and(|queue_ns| queue_ns > 2.0 * self.hold_ns + 2.0 * MS);
 
-        if sample.acks.losses != 0 || report.has(Report::IN_GAP) {
+        if is_thin && is_flooded {
+            // It is the uplink that makes the sender wait, so the round says nothing of the hold.
+        } else if sample.acks.losses != 0 || report.has(Report::IN_GAP) {
             self.hold_ns = if !is_thin {
                 // What is left of the queue once the window has halved.
                 let left_ns = (queue_ns + self.hold_ns - sample.min_rtt_ns) / 2.0;

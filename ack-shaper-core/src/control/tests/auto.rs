@@ -53,6 +53,19 @@ fn slow_start_keeps_acks_close_enough_for_hystart() {
 }
 
 #[test]
+fn a_paced_start_is_thinned_once_it_has_many_acks_and_until_it_ends() {
+    let paced = |starved| Scene {
+        starved,
+        is_paced: true,
+        ..Scene::BUSY
+    };
+    let mut download = Download::new(Settings::new(Policy::Auto), 40.0);
+    let holds = [0.97, 0.94, 0.88, 0.75, 0.5].map(|share| hold_ms(download.round(paced(share))));
+    assert_eq!(holds, [0.0, 0.0, 2.0, 2.0, 2.0]);
+    assert_eq!(hold_ms(download.rounds(3, paced(0.5))), 0.0);
+}
+
+#[test]
 fn a_queue_of_its_own_earns_a_flow_a_modest_hold() {
     let guidance = settled(QUEUED).rounds(5, QUEUED);
     assert_eq!(hold_ms(guidance), 6.0);
@@ -103,6 +116,39 @@ fn a_queue_on_the_uplink_is_relieved_whatever_the_senders_clock() {
             "{sender_tick_ms}"
         );
     }
+}
+
+#[test]
+fn relief_goes_further_behind_a_queue_on_the_downlink() {
+    let hold_behind = |down_queue_ms| {
+        let scene = Scene {
+            down_queue_ms,
+            ..THIN
+        };
+        hold_ms(settled(scene).rounds(10, scene))
+    };
+    assert!(hold_behind(0.0) < 4.1);
+    assert!((14.0..17.0).contains(&hold_behind(30.0)));
+}
+
+#[test]
+fn relief_that_proves_free_outlasts_its_cause() {
+    let mut download = settled(THIN);
+    download.rounds(3, THIN);
+    assert!(hold_ms(download.rounds(4, Scene::BUSY)) > 4.0);
+}
+
+#[test]
+fn a_flood_on_the_uplink_is_not_blamed_on_the_hold() {
+    let mut download = settled(THIN);
+    download.rounds(2, THIN);
+    assert_eq!(hold_ms(download.rounds(6, QUEUED)), 10.0);
+    let flood = Scene {
+        up_queue_ms: 30.0,
+        has_loss: true,
+        ..STARVED
+    };
+    assert_eq!(hold_ms(download.rounds(3, flood)), 10.0);
 }
 
 #[test]

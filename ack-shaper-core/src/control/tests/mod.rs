@@ -19,6 +19,8 @@ struct Scene {
     starved: f64,
     /// The share of segments that are the first to echo an ACK.
     echoes: f64,
+    /// The sender spreads its pauses over the round.
+    is_paced: bool,
     has_loss: bool,
     window_bytes: u32,
     sender_tick_ms: f64,
@@ -33,6 +35,7 @@ impl Scene {
         up_queue_ms: 0.0,
         starved: 0.0,
         echoes: 0.1,
+        is_paced: false,
         has_loss: false,
         window_bytes: 8 << 20,
         sender_tick_ms: 1.0,
@@ -90,6 +93,8 @@ impl Download {
         report.end_ns += rtt_ns;
         report.number += 1;
         report.isat_ns = (MSS / scene.bytes_per_ms() * MS) as u64;
+        let pauses = if scene.is_paced { 20.0 } else { 1.0 };
+        report.longest_gap_ns = (scene.starved * rtt_ms * MS / pauses) as u32;
         report.window_bytes = scene.window_bytes;
         report.acks.losses += u32::from(scene.has_loss);
         report.bits = Report::TIMESTAMPS;
