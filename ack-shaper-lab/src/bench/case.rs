@@ -8,6 +8,7 @@ use serde::{Serialize, Serializer};
 use super::metric::Target;
 use crate::link::{Direction, LinkConfig};
 use crate::testbed::{Exchange, Family};
+use crate::units::Rate;
 
 /// What stands between the client's TCP and the link.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -173,8 +174,19 @@ impl Case {
     pub(super) fn cores(&self) -> f64 {
         const IDLE: f64 = 0.015;
         const PER_MBIT: f64 = 0.003;
-        let fastest = |link: &LinkConfig| link.paths.down.rate.values().max();
-        let rate = self.link.as_ref().and_then(fastest);
-        rate.map_or(f64::INFINITY, |rate| IDLE + PER_MBIT * rate.as_mbit())
+        // Runs start together, and on a thin uplink a late moment in the start decides the run.
+        const THIN_UPLINK: f64 = 0.3;
+        const THIN_RATIO: f64 = 40.0;
+        let Some(link) = &self.link else {
+            return f64::INFINITY;
+        };
+        let [down, up] = [&link.paths.down, &link.paths.up]
+            .map(|path| path.rate.values().max().map_or(0.0, Rate::as_mbit));
+        let least = if down > THIN_RATIO * up {
+            THIN_UPLINK
+        } else {
+            0.0
+        };
+        least.max(IDLE + PER_MBIT * down)
     }
 }
