@@ -52,10 +52,7 @@ fn spin(cpu: usize, is_over: &AtomicBool) {
     if only.set(cpu).is_err() || sched_setaffinity(THIS_THREAD, &only).is_err() || !yield_to_all() {
         return;
     }
-    #[expect(
-        clippy::missing_spin_loop,
-        reason = "a hypervisor takes the hint as leave to run another guest"
-    )]
+    // No spin-loop hint: a hypervisor takes that as leave to run another guest.
     while !is_over.load(Relaxed) {}
 }
 
