@@ -139,6 +139,11 @@ fn the_control_socket_limits_size_time_and_clients() -> Result<()> {
     assert!(ask(UnixStream::connect(&socket)?, &[b'['; 4096])?.contains("is too long"));
     assert!(ask(UnixStream::connect(&socket)?, b"\xff\n")?.contains("does not know"));
 
+    // Root is heard even after a pause for which others are turned away.
+    let slow = UnixStream::connect(&socket)?;
+    std::thread::sleep(std::time::Duration::from_millis(1500));
+    assert!(ask(slow, b"\xff\n")?.contains("does not know"));
+
     // On a slow machine the first clients may time out before the last have connected.
     wait_until("idle clients are turned away, but not root", || {
         let idle = as_nobody(&host, || {

@@ -137,9 +137,13 @@ fn an_unknown_scale_and_a_signed_header_are_left_alone() -> Result<()> {
             .iter()
             .all(|download| download.received() > 500_000))
     })?;
+    // A slow machine cannot judge one flow as fast as the other adds to the capture.
+    let mut ports = Vec::new();
     for download in downloads {
-        let port = download.client_address().port();
+        ports.push(download.client_address().port());
         download.stop()?;
+    }
+    for port in ports {
         let (findings, _) = witness.judge(port)?;
         ensure!(findings.lowered == 0, "{findings:?}");
     }

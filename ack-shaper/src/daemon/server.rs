@@ -21,6 +21,8 @@ use crate::{
 
 const MAX_REQUEST_BYTES: u64 = 1024;
 const REQUEST_TIME: Duration = Duration::from_secs(1);
+/// On a busy machine, root's `detach` may well be paused for longer than that.
+const PRIVILEGED_REQUEST_TIME: Duration = Duration::from_secs(15);
 /// Enough to list the largest flow table.
 const CONNECTION_TIME: Duration = Duration::from_secs(30);
 /// For root, and as many again for everyone else, who therefore cannot lock root out.
@@ -89,7 +91,12 @@ impl Server {
     }
 
     async fn answer(&self, stream: &mut UnixStream, is_privileged: bool) -> Result<()> {
-        match read_request(stream).await? {
+        let patience = if is_privileged {
+            PRIVILEGED_REQUEST_TIME
+        } else {
+            REQUEST_TIME
+        };
+        match read_request(stream, patience).await? {
             Request::Stats(query) => {
                 self.send_stats(stream, &query, is_privileged || self.public_flows)
                     .await
@@ -148,10 +155,10 @@ impl Server {
     }
 }
 
-async fn read_request(stream: &mut UnixStream) -> Result<Request> {
+async fn read_request(stream: &mut UnixStream, patience: Duration) -> Result<Request> {
     let mut line = Vec::new();
     let mut reader = BufReader::new(stream.take(MAX_REQUEST_BYTES));
-    timeout(REQUEST_TIME, reader.read_until(b'\n', &mut line))
+    timeout(patience, reader.read_until(b'\n', &mut line))
         .await
         .ok()
         .context("the request took too long")??;
