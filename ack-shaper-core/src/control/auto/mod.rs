@@ -25,7 +25,7 @@ const MIN_ACKS_PER_WINDOW: f64 = 2.0;
 /// Where ACKs have never queued, a longer hold would gain little and only make larger bursts.
 const WIDE_HOLD_NS: f64 = 6.0 * MS;
 /// Where they have, the hold may reach this, or a quarter of the least RTT.
-const THIN_HOLD_NS: f64 = 8.0 * MS;
+const THIN_HOLD_NS: f64 = 16.0 * MS;
 /// Under `--low-latency`, the bursts that longer holds cause would be the queue.
 const LOW_LATENCY_HOLD_NS: f64 = 3.0 * MS;
 /// Faster flows reach [`MAX_SEGMENTS`] so soon that the timer would cost more than the ACKs.

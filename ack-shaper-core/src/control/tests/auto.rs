@@ -142,13 +142,13 @@ fn relief_that_proves_free_outlasts_its_cause() {
 fn a_flood_on_the_uplink_is_not_blamed_on_the_hold() {
     let mut download = settled(THIN);
     download.rounds(2, THIN);
-    assert_eq!(hold_ms(download.rounds(6, QUEUED)), 10.0);
+    assert_eq!(hold_ms(download.rounds(6, QUEUED)), 16.0);
     let flood = Scene {
-        up_queue_ms: 30.0,
+        up_queue_ms: 40.0,
         has_loss: true,
         ..STARVED
     };
-    assert_eq!(hold_ms(download.rounds(3, flood)), 10.0);
+    assert_eq!(hold_ms(download.rounds(3, flood)), 16.0);
 }
 
 #[test]
@@ -166,7 +166,7 @@ fn only_an_uplink_queue_that_lasts_allows_longer_holds() {
         download.rounds(rounds, THIN);
         hold_ms(download.rounds(6, QUEUED))
     };
-    assert_eq!((hold_after(1), hold_after(2)), (6.0, 10.0));
+    assert_eq!((hold_after(1), hold_after(2)), (6.0, 16.0));
 }
 
 #[test]
