@@ -12,6 +12,7 @@ use nix::unistd::Pid;
 
 use super::case::Case;
 use super::steal::stolen_ticks;
+use crate::testbed::priority::yield_to_all;
 
 const THIS_THREAD: Pid = Pid::from_raw(0);
 
@@ -54,15 +55,6 @@ fn spin(cpu: usize, is_over: &AtomicBool) {
     }
     // No spin-loop hint: a hypervisor takes that as leave to run another guest.
     while !is_over.load(Relaxed) {}
-}
-
-fn yield_to_all() -> bool {
-    // SAFETY: sched_param is plain data, for which all zeroes are valid, and the call only reads
-    // it and changes this thread.
-    unsafe {
-        let none: libc::sched_param = std::mem::zeroed();
-        libc::pthread_setschedparam(libc::pthread_self(), libc::SCHED_IDLE, &raw const none) == 0
-    }
 }
 
 #[cfg(test)]

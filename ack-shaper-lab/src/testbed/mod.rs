@@ -20,7 +20,7 @@ mod exchange;
 mod histogram;
 mod hosts;
 mod namespace;
-mod priority;
+pub(crate) mod priority;
 mod relay;
 mod shaper;
 mod tcp_info;

@@ -16,11 +16,20 @@ pub fn favour(thread: Option<Pid>) {
 /// Gives this thread exact timers and real-time priority.
 pub(super) fn run_punctually() {
     let _ = nix::sys::prctl::set_timerslack(1);
+    schedule(libc::SCHED_FIFO, 1);
+}
+
+/// Puts this thread below all other work, and returns whether that was allowed.
+pub(crate) fn yield_to_all() -> bool {
+    schedule(libc::SCHED_IDLE, 0)
+}
+
+fn schedule(policy: libc::c_int, priority: libc::c_int) -> bool {
     // SAFETY: sched_param is plain data, for which all zeroes are valid, and the call only reads
     // it and changes this thread.
     unsafe {
-        let mut lowest: libc::sched_param = std::mem::zeroed();
-        lowest.sched_priority = 1;
-        libc::pthread_setschedparam(libc::pthread_self(), libc::SCHED_FIFO, &raw const lowest);
+        let mut parameters: libc::sched_param = std::mem::zeroed();
+        parameters.sched_priority = priority;
+        libc::pthread_setschedparam(libc::pthread_self(), policy, &raw const parameters) == 0
     }
 }
