@@ -3,7 +3,7 @@
 //! The cap is the delivery rate times the base RTT plus a small target queue. That alone is stable
 //! only while the base is right, so two things correct it. A queue that does not shrink when we
 //! yield is not ours, and becomes part of the base. And now and then all flows yield for a round,
-//! to see whether the base has such a queue in it.
+//! to see whether the base has such a queue in it, or a rival has left us too little.
 
 use super::{MS, path::Sample};
 use crate::{MILLISECOND, Report};
@@ -17,6 +17,9 @@ const MIN_SEGMENTS: f64 = 4.0;
 /// Flows drain at multiples of this on the shared clock, and so all at once.
 const DRAIN_PERIOD_NS: u64 = 2500 * MILLISECOND;
 const DRAIN_SHARE: f64 = 0.75;
+/// Of a link that a rival keeps full we claim this share, by at most this factor at each drain.
+const LEAST_SHARE: f64 = 0.25;
+const MAX_CLAIM: f64 = 4.0;
 /// A change of the cap shows in the RTT samples within this many rounds.
 const LAG_ROUNDS: u32 = 3;
 
@@ -44,6 +47,23 @@ struct Excess {
 struct Drain {
     rounds: u32,
     base_before_ns: f64,
+    rtt_before_ns: f64,
+    least_rtt_ns: f64,
+}
+
+impl Drain {
+    /// Our share of a queue that has outlasted the drain, in which we kept this many `segments`.
+    fn share_of_standing_queue(&self, segments: f64) -> Option<f64> {
+        // A flow at the least window could not yield, and the queue may be that of many like it.
+        let least_queue_ns = if segments < MIN_SEGMENTS {
+            self.base_before_ns
+        } else {
+            2.0 * TARGET_NS
+        };
+        // If all that is in flight were ours, the round trip would shrink as the windows do.
+        (self.least_rtt_ns > self.base_before_ns + least_queue_ns)
+            .then(|| (1.0 - self.least_rtt_ns / self.rtt_before_ns) / (1.0 - DRAIN_SHARE))
+    }
 }
 
 impl LowLatency {
@@ -62,7 +82,7 @@ impl LowLatency {
         if self.drain.is_none() {
             self.follow(sample, hold_ns);
         }
-        let share = if self.drains(report.end_ns) {
+        let share = if self.drains(report.end_ns, sample) {
             DRAIN_SHARE
         } else {
             1.0
@@ -128,12 +148,13 @@ impl LowLatency {
     }
 
     /// Whether to yield in the next round.
-    fn drains(&mut self, now_ns: u64) -> bool {
+    fn drains(&mut self, now_ns: u64, sample: &Sample) -> bool {
         let period = now_ns / DRAIN_PERIOD_NS;
         let mut starts = self.drain_period != 0 && period != self.drain_period;
         self.drain_period = period;
         if let Some(drain) = &mut self.drain {
             drain.rounds += 1;
+            drain.least_rtt_ns = drain.least_rtt_ns.min(sample.rtt_ns);
             if drain.rounds < LAG_ROUNDS {
                 return false;
             }
@@ -141,11 +162,22 @@ impl LowLatency {
             starts = self.base_rtt_ns < drain.base_before_ns - TARGET_NS;
             if starts {
                 self.cap_bytes *= self.base_rtt_ns / drain.base_before_ns;
+            } else if let Some(share) = drain
+                .share_of_standing_queue(DRAIN_SHARE * self.cap_bytes / sample.mss)
+                .filter(|&share| share < LEAST_SHARE)
+            {
+                // A sender that does not fill its window gains nothing from a larger one.
+                let used_bytes = self.cap_bytes.min(sample.flight_bytes / DRAIN_SHARE);
+                self.cap_bytes = used_bytes * (LEAST_SHARE / share).min(MAX_CLAIM);
+                self.base_rtt_ns = drain.least_rtt_ns;
+                self.excess = None;
             }
         }
         self.drain = starts.then_some(Drain {
             rounds: 0,
             base_before_ns: self.base_rtt_ns,
+            rtt_before_ns: sample.rtt_ns,
+            least_rtt_ns: sample.rtt_ns,
         });
         starts
     }

@@ -1,4 +1,4 @@
-use super::{Download, MS, Scene};
+use super::{Download, MS, MSS, Scene};
 use crate::{Policy, Settings};
 
 /// A sender that always fills its window, alone behind a buffer of 300 ms.
@@ -20,6 +20,14 @@ impl Loop {
         }
     }
 
+    fn round(&mut self, scene: Scene) {
+        let cap = match self.download.round(scene).window_cap_bytes {
+            0 => f64::INFINITY,
+            bytes => f64::from(bytes),
+        };
+        self.windows = [self.windows[1], cap.min(2.0 * self.windows[1])];
+    }
+
     /// Runs for `seconds`, and returns the last round that was no drain.
     fn run(&mut self, seconds: f64, mbit: f64, base_rtt_ms: f64) -> Scene {
         let end_ns = self.download.report.end_ns + (seconds * 1e3 * MS) as u64;
@@ -35,11 +43,7 @@ impl Loop {
                 starved: (1.0 - loop_ms / base_rtt_ms).max(0.0),
                 ..last[0]
             };
-            let cap = match self.download.round(scene).window_cap_bytes {
-                0 => f64::INFINITY,
-                bytes => f64::from(bytes),
-            };
-            self.windows = [self.windows[1], cap.min(2.0 * self.windows[1])];
+            self.round(scene);
             last = [scene, last[0]];
         }
         last[usize::from(last[0].starved > 0.0)]
@@ -98,4 +102,25 @@ fn a_first_rtt_that_held_a_full_queue_is_corrected() {
     let mut flow = Loop::new(340.0);
     flow.run(1.0, 20.0, 340.0);
     flow.settles(12.0, 20.0, 40.0);
+}
+
+#[test]
+fn a_rival_that_keeps_the_queue_full_leaves_a_share_and_no_queue_when_it_goes() {
+    let mut flow = Loop::new(40.0);
+    let bytes_per_ms = Scene::BUSY.bytes_per_ms();
+    let (mut rival_bytes, mut shares) = (170.0 * bytes_per_ms, [0.0; 100]);
+    for share in &mut shares {
+        // Reno's growth, too slow to make our rate collapse.
+        rival_bytes += MSS;
+        let all_bytes = rival_bytes + flow.windows[0];
+        *share = flow.windows[0] / all_bytes;
+        flow.round(Scene {
+            down_queue_ms: all_bytes / bytes_per_ms - 40.0,
+            starved: rival_bytes / all_bytes,
+            ..Scene::BUSY
+        });
+    }
+    let share = shares[50..].iter().sum::<f64>() / 50.0;
+    assert!((0.1..0.4).contains(&share), "{shares:.2?}");
+    flow.settles(8.0, 50.0, 40.0);
 }
