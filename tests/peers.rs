@@ -24,7 +24,7 @@ use crate::{
         daemon::Daemon,
         harness::{Need, Test},
         scene::{self, ENDLESS, Scene, wait_for_savings},
-        scripted::rules::Duty,
+        scripted::rules::{Duty, says_as_much},
         sockets::{Dial, local_port, set_option, share},
         wait_until,
         witness::{Findings, Record, Witness},
@@ -46,6 +46,7 @@ pub fn tests() -> Vec<Test> {
         case!(a_flow_from_before_attach_is_shaped_and_so_is_the_next_on_its_ports),
         case!(sequence_numbers_may_wrap_in_a_connection_that_the_peer_opened),
         case!(reordering_and_loss_both_ways_lose_no_signal),
+        case!(a_burst_of_gaps_is_reported_in_order),
         case!(every_change_of_ece_gets_through, "cubic"),
         case!(every_change_of_ece_gets_through, "dctcp").needs(dctcp),
         case!(mptcp_is_left_alone).needs(mptcp),
@@ -284,6 +285,32 @@ fn reordering_and_loss_both_ways_lose_no_signal() -> Result<()> {
 }
 
 /// Classic ECN keeps ECE up until the sender reacts; DCTCP sets it for each marked segment.
+/// An ACK that could not change places with the held one would overtake it.
+fn a_burst_of_gaps_is_reported_in_order() -> Result<()> {
+    let mut trial = Trial::new()?;
+    let mut count = 0;
+    trial.scene.testbed.filter(move |frame| {
+        let is_data = frame.direction == Direction::Down && frame.bytes.len() > 1000;
+        count += u32::from(is_data);
+        !(is_data && count % 500 >= 470 && count % 3 == 0)
+    });
+    trial.shape(trial.connect()?, |record| exchanges(record) > 3)?;
+    trial.daemon.stop()
+}
+
+/// How often an ACK left while the next one, which did not cover it, stayed behind.
+fn exchanges(record: &Record) -> usize {
+    let origins = record.origins().unwrap_or_default();
+    let is_exchange = |pair: &&[(usize, u16)]| {
+        let (left, next_left) = (pair[0].0, pair[1].0);
+        let has_stayed = origins.iter().all(|&(index, _)| index != left + 1);
+        next_left > left + 1
+            && has_stayed
+            && !says_as_much(&record.sent[left + 1], &record.sent[left])
+    };
+    origins.windows(2).filter(is_exchange).count()
+}
+
 fn every_change_of_ece_gets_through(congestion: &str) -> Result<()> {
     let mut trial = Trial::new()?;
     trial.sysctl_at_both_ends("net.ipv4.tcp_ecn", "1")?;

@@ -4,7 +4,10 @@ use core::net::{IpAddr, Ipv6Addr, SocketAddr};
 
 use bytemuck::{Pod, Zeroable};
 
-use crate::{Flow, Reason, Report, packet::Direction};
+use crate::{
+    Flow, Reason, Report,
+    packet::{Direction, Packet},
+};
 
 /// An IPv6 or IPv4-mapped address, in network order.
 #[repr(transparent)]
@@ -105,6 +108,16 @@ pub struct HeldFrame {
 impl HeldFrame {
     /// Ethernet, two tags, PPPoE, IPv6, a short extension header and a full TCP header fit.
     pub const CAPACITY: usize = 144;
+
+    /// Whether this is as long as the frame of `packet`, with its TCP header in the same place.
+    #[inline(always)]
+    pub fn is_laid_out_like(&self, packet: &Packet, frame_len: u32) -> bool {
+        let at = usize::from(packet.tcp_offset);
+        let port = bytemuck::bytes_of(&self.words).get(at..at + 2);
+        u32::from(self.len) == frame_len
+            && port
+                .is_some_and(|port| u16::from_be_bytes([port[0], port[1]]) == packet.key.local_port)
+    }
 
     pub fn bytes(&self) -> &[u8] {
         let all = bytemuck::bytes_of(&self.words);

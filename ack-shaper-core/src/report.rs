@@ -2,7 +2,7 @@
 
 use bytemuck::{Pod, Zeroable};
 
-use crate::Seq;
+use crate::{MICROSECOND, Seq};
 
 /// Measurements over one interval of about a round trip.
 #[repr(C)]
@@ -80,6 +80,9 @@ pub struct Report {
     pub bits: u32,
     /// The longest silence in the round, as far as it fits.
     pub longest_gap_ns: u32,
+    /// [`Report::way_up_us`] for the handshake, or 0 if that was not timed.
+    pub first_way_up_us: u32,
+    pub padding: u32,
 }
 
 impl Report {
@@ -89,6 +92,14 @@ impl Report {
     pub const IN_GAP: u32 = 2;
     /// The silence that ended the round was the sender's own choice.
     pub const AFTER_IDLE: u32 = 4;
+
+    /// The time from our clock at a segment's departure to the peer's clock in the answer, if that
+    /// counts milliseconds. It wraps and includes the clocks' offset, so only differences tell.
+    #[inline(always)]
+    pub const fn way_up_us(sent_ns: u64, answer_tsval: Seq) -> u32 {
+        let sent_us = (sent_ns / MICROSECOND) as u32;
+        answer_tsval.0.wrapping_mul(1000).wrapping_sub(sent_us)
+    }
 
     pub const fn has(&self, bit: u32) -> bool {
         self.bits & bit != 0

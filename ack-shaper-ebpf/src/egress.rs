@@ -18,6 +18,7 @@ use network_types::tcp::TcpHdr;
 
 use crate::{
     config,
+    exchange::exchange,
     frame::Skb,
     maps::{CANDIDATES, FLOWS, count, lease_is_valid, now_ns, ring_is_crowded},
     parse,
@@ -37,11 +38,10 @@ pub fn handle(skb: Skb) -> Fate {
         return Fate::Leave;
     }
     let slot = Slot::find(&packet.key);
-    if slot.is_some_and(
-        #[inline(always)]
-        |slot| replace_held(skb, &packet, slot),
-    ) {
-        return Fate::Consume;
+    if let Some(slot) = slot
+        && let Some(fate) = routine(skb, &packet, slot)
+    {
+        return fate;
     }
     parse::forget_paths(&mut packet);
     if packet.segment.flags.any(Flags::SYN) {
@@ -52,6 +52,7 @@ pub fn handle(skb: Skb) -> Fate {
         return release(skb, &packet, slot);
     }
     match slot {
+        Some(slot) if fits(skb, &packet) && exchange(skb, &packet, slot) => Fate::Leave,
         Some(slot) => shape(skb, &packet, slot),
         None => {
             if packet.segment.is_pure_ack() {
@@ -149,22 +150,51 @@ fn release(skb: Skb, packet: &Packet, slot: Option<Slot>) -> Fate {
     Fate::Leave
 }
 
-/// Holds a routine ACK in the held one's place, and returns whether it was one. Each call is
-/// costly on a CPU that guards its returns, so this makes none but for the lock.
+/// Decides on a routine ACK. Each call is costly on a CPU that guards its returns, so this makes
+/// none but for the lock.
+#[inline(always)]
+fn routine(skb: Skb, packet: &Packet, slot: Slot) -> Option<Fate> {
+    if !fits(skb, packet)
+        || skb.is_from_packet_socket()
+        || !lease_is_valid(slot.peek(Flow::arrived_ns))
+    {
+        None
+    } else if slot.peek(Flow::is_holding) {
+        replace_held(skb, packet, slot).then_some(Fate::Consume)
+    } else {
+        pass_routinely(packet, slot).then_some(Fate::Leave)
+    }
+}
+
+/// Returns whether the ACK leaves without further ado.
+#[inline(always)]
+fn pass_routinely(packet: &Packet, slot: Slot) -> bool {
+    let Some(reason) = slot.peek(
+        #[inline(always)]
+        |flow| flow.routine_pass(&config::settings(), &packet.segment),
+    ) else {
+        return false;
+    };
+    let is_noted = slot.locked(
+        #[inline(always)]
+        |flow, _| flow.note_routine_pass(&packet.segment, reason),
+    );
+    if is_noted {
+        count_pass(reason);
+    }
+    is_noted
+}
+
+/// Returns whether the ACK has taken the held one's place.
 #[inline(always)]
 fn replace_held(skb: Skb, packet: &Packet, slot: Slot) -> bool {
-    let is_replaced = slot
-        .peek(Flow::routine_clock_ns)
-        .is_some_and(lease_is_valid)
-        && fits(skb, packet)
-        && skb.is_linear()
-        && !skb.is_from_packet_socket()
+    let is_replaced = skb.is_linear()
         && slot.locked(
             #[inline(always)]
             |flow, held| {
                 let is_replaced = flow.replace_held(&config::settings(), &packet.segment);
                 if is_replaced {
-                    keep(skb, packet.segment.window, held);
+                    skb.keep(packet.segment.window, held);
                 }
                 is_replaced
             },
@@ -204,7 +234,7 @@ fn shape(skb: Skb, packet: &Packet, slot: Slot) -> Fate {
         |flow, held| {
             let outcome = flow.judge(&settings, now_ns, &packet.segment, obstacle);
             if matches!(outcome.verdict, Verdict::Hold) {
-                keep(skb, outcome.window, held);
+                skb.keep(outcome.window, held);
             }
             outcome
         },
@@ -233,22 +263,6 @@ fn shape(skb: Skb, packet: &Packet, slot: Slot) -> Fate {
         lower_window(skb, packet, outcome.window);
     }
     Fate::Leave
-}
-
-/// Copies the frame and what a qdisc may classify it by.
-#[inline(always)]
-fn keep(skb: Skb, window: u16, held: &mut HeldFrame) {
-    let meta = skb.meta();
-    skb.linear().copy_to(held, meta.len as usize);
-    held.window = window;
-    held.mark = meta.mark;
-    held.priority = meta.priority;
-    held.vlan_tci = meta.vlan_tci as u16;
-    held.vlan_protocol = if meta.vlan_present != 0 {
-        meta.vlan_proto as u16
-    } else {
-        0
-    };
 }
 
 #[inline(always)]

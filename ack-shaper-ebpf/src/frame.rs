@@ -78,7 +78,7 @@ impl Linear {
     /// Copies a frame of `len` bytes, 16 at least, that lies wholly in this part and fits. It
     /// calls no helper, so it can run under a lock.
     #[inline(always)]
-    pub fn copy_to(self, frame: &mut HeldFrame, len: usize) {
+    fn copy_to(self, frame: &mut HeldFrame, len: usize) {
         const CHUNK: usize = 16;
         let to = frame.words.as_mut_ptr().cast::<u8>();
         let copy_chunk = |offset: usize| {
@@ -129,8 +129,42 @@ impl Skb {
     /// Makes the whole of a short frame linear, and returns whether it is.
     #[inline(always)]
     pub fn linearize(self) -> bool {
+        self.is_linear() || self.make_writable()
+    }
+
+    /// Makes the whole of a short frame linear and shared with nobody, and returns whether it is.
+    #[inline(always)]
+    pub fn make_writable(self) -> bool {
         // SAFETY: the context is valid, and no `Linear` is in use.
-        self.is_linear() || unsafe { bpf_skb_pull_data(self.0, self.meta().len) == 0 }
+        unsafe { bpf_skb_pull_data(self.0, self.meta().len) == 0 }
+    }
+
+    /// Copies a short, linear frame and what a qdisc may classify it by.
+    #[inline(always)]
+    pub fn keep(self, window: u16, held: &mut HeldFrame) {
+        let meta = self.meta();
+        self.linear().copy_to(held, meta.len as usize);
+        held.window = window;
+        (held.mark, held.priority) = (meta.mark, meta.priority);
+        (held.vlan_protocol, held.vlan_tci) = self.vlan_tag();
+    }
+
+    /// Whether [`Skb::keep`] would note the same beside the bytes as `held` has.
+    #[inline(always)]
+    pub fn has_labels_of(self, held: &HeldFrame) -> bool {
+        (held.mark, held.priority) == (self.meta().mark, self.meta().priority)
+            && (held.vlan_protocol, held.vlan_tci) == self.vlan_tag()
+    }
+
+    #[inline(always)]
+    fn vlan_tag(self) -> (u16, u16) {
+        let meta = self.meta();
+        let protocol = if meta.vlan_present != 0 {
+            meta.vlan_proto as u16
+        } else {
+            0
+        };
+        (protocol, meta.vlan_tci as u16)
     }
 
     /// Whether a packet socket sent it. Unlike the socket's cookie, this takes no call.

@@ -9,6 +9,7 @@
 mod benchmark;
 mod config;
 mod egress;
+mod exchange;
 mod frame;
 mod ingress;
 mod maps;

@@ -95,6 +95,13 @@ struct Effect {
     window: Option<u16>,
     report: Option<Report>,
     timer_ns: Option<u64>,
+    /// Only predicted; it shows in what leaves later.
+    is_kept: bool,
+}
+
+fn window_in(frame: &[u8], packet: &Packet) -> u16 {
+    let at = usize::from(packet.tcp_offset) + 14;
+    u16::from_be_bytes([frame[at], frame[at + 1]])
 }
 
 impl PartialEq for Effect {
@@ -111,6 +118,8 @@ struct Twin {
     entries: Entries,
     guidance: Option<Guidance>,
     controller: Controller,
+    /// The frame that was held last.
+    held: Vec<u8>,
 }
 
 impl Twin {
@@ -149,11 +158,22 @@ impl Twin {
             (Direction::Egress, Some(flow)) => {
                 let is_unfit = packet.source_routed || frame_len > HeldFrame::CAPACITY;
                 let obstacle = is_unfit.then_some(Reason::Unsupported);
+                let observes = self.settings.policy == Policy::Observe;
+                if !is_unfit
+                    && frame_len == self.held.len()
+                    && flow.wants_exchange(&self.settings, segment)
+                    && let Some(at_ns) = flow.exchange(&self.settings, now_ns, segment)
+                {
+                    (effect.timer_ns, effect.is_kept) = (Some(at_ns), true);
+                    if !observes {
+                        effect.window = Some(window_in(&self.held, packet));
+                    }
+                    return effect;
+                }
                 let outcome = flow.on_egress(&self.settings, now_ns, segment, obstacle);
-                let leaves =
-                    outcome.verdict != Verdict::Hold || self.settings.policy == Policy::Observe;
-                (effect.window, effect.timer_ns) =
-                    (leaves.then_some(outcome.window), outcome.timer_ns);
+                effect.is_kept = outcome.verdict == Verdict::Hold;
+                effect.window = (!effect.is_kept || observes).then_some(outcome.window);
+                effect.timer_ns = outcome.timer_ns;
             }
             (Direction::Egress, None) if is_syn || segment.is_pure_ack() => {
                 let candidate = candidate.get_or_insert_default();
@@ -177,7 +197,7 @@ struct Pair {
 }
 
 impl Pair {
-    /// Gives both the frame. Returns what leaves the object, if the two agree.
+    /// Gives both the frame. Returns what leaves of it, if the two agree.
     fn feed(
         &mut self,
         direction: Direction,
@@ -185,7 +205,7 @@ impl Pair {
         gso_size: u32,
     ) -> Result<Option<Vec<u8>>> {
         let before_ns = now_ns();
-        let output = self.object.run(
+        let mut output = self.object.run(
             direction,
             frame,
             Metadata {
@@ -210,6 +230,7 @@ impl Pair {
             entries: Entries::default(),
             guidance: None,
             controller: Controller::new(settings),
+            held: Vec::new(),
         });
         let predict = |now_ns| twin.predict(now_ns, direction, &packet, frame.len());
         // The object read the clock between our two readings. If it stored something that depends
@@ -233,9 +254,20 @@ impl Pair {
                 .map(move |(theirs, ours)| guess_ns.wrapping_add(theirs).wrapping_sub(ours))
                 .chain([guess_ns])
         });
-        let mut times = times.filter(|now_ns| (before_ns..=after_ns).contains(now_ns));
-        if !times.any(|now_ns| predict(now_ns) == actual) {
+        let times = times.filter(|now_ns| (before_ns..=after_ns).contains(now_ns));
+        let Some(predicted) = times.map(predict).find(|effect| *effect == actual) else {
             bail!("the object: {actual:?}\nthe host: {:?}", predict(before_ns));
+        };
+        if predicted.is_kept {
+            let older = std::mem::replace(&mut twin.held, frame.to_vec());
+            if let Some(left) = output.take_if(|left| left != frame) {
+                // A wrong checksum in either frame stays wrong.
+                let check = usize::from(packet.tcp_offset) + 16;
+                ensure!(
+                    left[..check] == older[..check] && left[check + 2..] == older[check + 2..],
+                    "{left:02x?} left in place of {older:02x?}"
+                );
+            }
         }
 
         twin.entries = actual.entries;
@@ -265,14 +297,12 @@ impl Pair {
                 .context("no candidates")?,
         )?;
         let candidate = candidates.get(&bytemuck::cast(packet.key), 0).ok();
-        let window_at = usize::from(packet.tcp_offset) + 14;
         let mut effect = Effect {
             entries: Entries {
                 candidate: candidate.map(|bytes| pod_read_unaligned(&bytes)),
                 flow: datapath.flow(&packet.key),
             },
-            window: output
-                .map(|frame| u16::from_be_bytes([frame[window_at], frame[window_at + 1]])),
+            window: output.map(|frame| window_in(frame, packet)),
             ..Effect::default()
         };
         for event in events {

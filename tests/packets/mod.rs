@@ -1,6 +1,7 @@
 //! Crafted frames through the real object, including those that no stack here would send.
 
 mod differential;
+mod exchange;
 mod object;
 mod scattered;
 
@@ -14,6 +15,7 @@ use ack_shaper_core::{
 };
 use anyhow::{Context, Result, bail, ensure};
 use differential::{Variant, the_object_decides_as_the_host_build_does};
+use exchange::a_held_sack_leaves_whole_in_place_of_the_next_unless_their_labels_differ;
 use object::{Metadata, Object};
 use scattered::frames_whose_headers_are_not_linear_are_read_held_and_released;
 
@@ -42,6 +44,7 @@ pub fn tests() -> Vec<Test> {
         case!(an_ack_comes_back_whole_from_every_encapsulation, "ethernet"),
         case!(an_ack_comes_back_whole_from_every_encapsulation, "ip"),
         case!(what_may_not_be_held_passes_and_is_counted),
+        case!(a_held_sack_leaves_whole_in_place_of_the_next_unless_their_labels_differ),
         case!(odd_frames_pass_as_they_are),
         case!(frames_whose_headers_are_not_linear_are_read_held_and_released),
     ];

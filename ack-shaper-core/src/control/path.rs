@@ -53,14 +53,12 @@ pub struct Path {
 impl Path {
     pub fn update(&mut self, report: &Report) -> Sample {
         let round = &report.round;
-        if round.rtt_samples != 0 {
-            self.mean_rtt_ns = round.rtt_sum_ns as f64 / f64::from(round.rtt_samples);
-        }
         if self.rtt_ns == 0.0 && report.first_rtt_ns != 0 {
             self.mean_rtt_ns = report.first_rtt_ns as f64;
             self.note_rtt(report.end_ns, report.first_rtt_ns);
         }
         if round.rtt_samples != 0 {
+            self.mean_rtt_ns = round.rtt_sum_ns as f64 / f64::from(round.rtt_samples);
             self.note_rtt(report.end_ns, round.rtt_min_ns);
         }
         let rate = round.bytes as f64 / report.duration_ns().max(1) as f64;
@@ -78,7 +76,7 @@ impl Path {
             rtt_ns: self.rtt_ns,
             uplink_queue_ns: self
                 .uplink
-                .queue_ns(round)
+                .queue_ns(report)
                 .map(|queue_ns| queue_ns.min(self.mean_rtt_ns - min_rtt_ns)),
             isat_ns: (report.isat_ns as f64).min(mss / rate),
             rate,

@@ -49,6 +49,15 @@ impl Shaper {
         }
     }
 
+    /// Returns whether the held ACK leaves now and `segment` is held in its place. If not, go on
+    /// with [`Shaper::on_egress`]. Without this step, both would leave.
+    pub fn exchange(&mut self, now_ns: u64, segment: &Segment) -> bool {
+        self.flow.as_mut().is_some_and(|flow| {
+            flow.wants_exchange(&self.settings, segment)
+                && flow.exchange(&self.settings, now_ns, segment).is_some()
+        })
+    }
+
     /// Decides on a segment for the peer. Look at [`Shaper::deadline`] afterwards, whatever the
     /// verdict: a segment that leaves may make the held ACK due at once.
     pub fn on_egress(&mut self, now_ns: u64, segment: &Segment) -> Outcome {

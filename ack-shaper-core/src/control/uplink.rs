@@ -5,7 +5,7 @@
 //! clocks' offset is unknown, so the queue is the way up less the shortest way up seen.
 
 use super::minimum::RecentMinimum;
-use crate::{Round, Seq};
+use crate::{Report, Seq};
 
 /// The tick of Linux, the BSDs, macOS and Windows, until the flow shows another.
 const USUAL_TICK_NS: f64 = 1e6;
@@ -30,7 +30,8 @@ struct Clock {
 
 impl Uplink {
     /// The mean time that this round's sampled ACKs spent queueing.
-    pub fn queue_ns(&mut self, round: &Round) -> Option<f64> {
+    pub fn queue_ns(&mut self, report: &Report) -> Option<f64> {
+        let round = &report.round;
         let samples = f64::from(core::num::NonZero::new(round.rtt_samples)?.get());
         let arrival_ns = round
             .start_ns
@@ -61,7 +62,28 @@ impl Uplink {
         }
         let sent_ns = elapsed_ns - round.rtt_sum_ns as f64 / samples;
         let way_up_ns = ticks * clock.tick_ns - sent_ns;
-        self.shortest.note(arrival_ns, way_up_ns);
+        let known_queue_ns = is_first
+            .then(|| queue_since_handshake_ns(report, arrival_ns))
+            .flatten();
+        self.shortest
+            .note(arrival_ns, way_up_ns - known_queue_ns.unwrap_or(0.0));
         Some(way_up_ns - self.shortest.get()?)
     }
+}
+
+/// How much longer the way up is in the first round with samples than it was for the handshake.
+/// Without this, a queue that has formed in between would be taken for the downlink's.
+fn queue_since_handshake_ns(report: &Report, arrival_ns: u64) -> Option<f64> {
+    let round = &report.round;
+    let samples = f64::from(round.rtt_samples);
+    let rtt_ns = round.rtt_sum_ns as f64 / samples;
+    let way_up_us = Report::way_up_us(arrival_ns.saturating_sub(rtt_ns as u64), round.first_tsval);
+    let growth_ns = f64::from(way_up_us.wrapping_sub(report.first_way_up_us).cast_signed()) * 1e3
+        + f64::from(round.tsval_sum) / samples * USUAL_TICK_NS;
+    // The way up cannot grow by more than the round trip. If it seems to, the handshake's timestamp
+    // was no reading of this clock, as with SYN cookies or a proxy.
+    let queue_ns = growth_ns - USUAL_TICK_NS;
+    let is_possible =
+        (0.0..=rtt_ns - report.first_rtt_ns as f64 + USUAL_TICK_NS).contains(&queue_ns);
+    (report.first_way_up_us != 0 && is_possible).then_some(queue_ns)
 }

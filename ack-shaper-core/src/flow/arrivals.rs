@@ -184,6 +184,8 @@ impl Flow {
             window_bytes: self.window.bytes(self.stack.window).unwrap_or(0),
             bits,
             longest_gap_ns: arrivals.longest_gap_ns,
+            first_way_up_us: self.wire.first_way_up_us,
+            padding: 0,
         }
     }
 
@@ -217,7 +219,8 @@ impl Flow {
         if !opens_window {
             arrivals.isat.sample(segment_gap_ns);
         }
-        if segment_gap_ns > self.guidance.ramp_ns || gap_ns > 2 * self.guidance.ramp_ns {
+        // A thin uplink spreads the first ACKs out, and the train that answers has such gaps.
+        if gap_ns > 2 * self.guidance.ramp_ns {
             arrivals.train_start_ns = now_ns;
         }
         let short_gap_ns = gap_ns.min(u32::MAX.into()) as u32;

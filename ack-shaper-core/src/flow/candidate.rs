@@ -5,7 +5,7 @@
 
 use bytemuck::{Pod, Zeroable};
 
-use crate::{Flags, Options, Segment, Seq};
+use crate::{Flags, Options, Report, Segment, Seq};
 
 /// A flow is tracked once it has received and acknowledged this much.
 const TRACK_AFTER_BYTES: u32 = 8 * 1024;
@@ -25,6 +25,9 @@ pub struct Candidate {
     pub(super) advancing_acks: u32,
     pub(super) segments: u32,
     pub(super) mss: u32,
+    /// See [`crate::Report::first_way_up_us`].
+    pub(super) way_up_us: u32,
+    padding: u32,
     window_scale: u8,
     /// Our SYN was seen, and the answer to it is awaited.
     opening: u8,
@@ -56,6 +59,9 @@ impl Candidate {
         self.opening = 0;
         if self.syn_ns != 0 {
             self.rtt_ns = now_ns.saturating_sub(self.syn_ns).max(1);
+            if segment.has_timestamps() {
+                self.way_up_us = Report::way_up_us(self.syn_ns, segment.tsval);
+            }
         }
         if segment.flags.any(Flags::SYN) {
             self.note_syn_ack(segment);

@@ -114,6 +114,32 @@ impl Flow {
             && self.is_bulk(ack.ack).is_ok()
     }
 
+    /// Whether [`Flow::classify`] would let `ack` be held, as a duplicate after the third whose
+    /// only news is its first SACK block.
+    #[inline(always)]
+    pub(super) fn only_reports_a_block(&self, ack: &Segment) -> bool {
+        let stack = &self.stack;
+        ack.flags == Flags::ACK
+            && ack.payload_len == 0
+            && ack.options.are_plain()
+            && (ack.seq, ack.ack) == (stack.next_seq, stack.ack)
+            && ack.has_sack()
+            && !ack.has_dsack()
+            && !stack.first_block.is_empty()
+            && ack.sack[0] != stack.first_block
+            && stack.duplicates >= DUPLICATE_THRESHOLD
+            && stack.ece | stack.counts_marks == 0
+            && ack.window >= stack.window.max(1)
+            && self.is_bulk(ack.ack).is_ok()
+    }
+
+    /// Does what [`Flow::classify`] does for such an ACK.
+    #[inline(always)]
+    pub(super) fn note_block(&mut self, ack: &Segment) {
+        self.stack.duplicates = self.stack.duplicates.saturating_add(1);
+        (self.stack.first_block, self.stack.window) = (ack.sack[0], ack.window);
+    }
+
     /// Notes a segment that has the ACK flag but is no pure ACK.
     #[inline(always)]
     pub(super) fn note_data_sent(&mut self, segment: &Segment) {

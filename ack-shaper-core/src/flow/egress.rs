@@ -46,18 +46,25 @@ impl Flow {
         segment: &Segment,
         obstacle: Option<Reason>,
     ) -> Outcome {
-        if obstacle.is_none() && self.replace_held(settings, segment) {
-            return Outcome {
-                verdict: Verdict::Hold,
-                window: segment.window,
-                timer_ns: None,
-            };
+        let verdict = if obstacle.is_none() && self.replace_held(settings, segment) {
+            Verdict::Hold
+        } else if obstacle.is_none()
+            && let Some(reason) = self.routine_pass(settings, segment)
+            && self.note_routine_pass(segment, reason)
+        {
+            Verdict::Pass(reason)
+        } else {
+            return self.judge(settings, now_ns, segment, obstacle);
+        };
+        Outcome {
+            verdict,
+            window: segment.window,
+            timer_ns: None,
         }
-        self.judge(settings, now_ns, segment, obstacle)
     }
 
-    /// The second step of [`Flow::on_egress`], which can decide on any segment. The kernel takes
-    /// the steps one by one, and reads the clock between them.
+    /// The last step of [`Flow::on_egress`], which can decide on any segment. The kernel takes
+    /// the steps one by one, and reads the clock only for this one.
     #[inline(always)]
     pub fn judge(
         &mut self,

@@ -8,6 +8,7 @@ mod arrivals;
 mod candidate;
 mod classify;
 mod egress;
+mod exchange;
 mod hold;
 mod isat;
 mod routine;
@@ -67,6 +68,12 @@ impl Flow {
     /// When tracking began; see [`crate::Report::born_ns`].
     pub const fn born_ns(&self) -> u64 {
         self.born_ns
+    }
+
+    /// When data last arrived.
+    #[inline(always)]
+    pub const fn arrived_ns(&self) -> u64 {
+        self.arrivals.last_ns
     }
 
     /// Whether the daemon has yet to answer the last report.

@@ -1,11 +1,11 @@
-//! A short way to the verdict on most ACKs of a download: the next one in order, which takes the
-//! held one's place and changes nothing else.
+//! Short ways to the verdict on most ACKs of a download: the next one in order, which takes the
+//! held one's place, or passes while none is held.
 //!
-//! It needs no clock, which in the kernel costs as much as finding the flow. The arrival of the
-//! data tells the time well enough, because the deadline stays as it is and the timer keeps it.
+//! They need no clock, which in the kernel costs as much as finding the flow. The arrival of the
+//! data tells the time well enough, because they set no deadline and time no round trip.
 
 use super::Flow;
-use crate::{Flags, Options, Policy, Segment, Settings};
+use crate::{Flags, Options, Policy, Reason, Segment, Settings};
 
 impl Flow {
     /// The time that [`Flow::replace_held`] goes by, or `None` if nothing is held.
@@ -24,16 +24,8 @@ impl Flow {
     #[inline(always)]
     pub fn replace_held(&mut self, settings: &Settings, ack: &Segment) -> bool {
         let now_ns = self.arrivals.last_ns;
-        // The papers' policies move the deadline with each ACK, and `observe` times each one.
-        let is_routine = matches!(settings.policy, Policy::Auto)
-            && !settings.low_latency
-            && ack.flags == Flags::ACK
-            && ack.payload_len == 0
-            && ack.options.0 & !Options::TIMESTAMPS.0 == 0
-            // If the ingress hook has missed data, its clock has stopped.
-            && !ack.ack.is_after(self.arrivals.last_end)
+        let is_routine = self.is_routine(settings, ack)
             && self.hold.waits_for(now_ns, ack)
-            && self.only_advances(ack)
             && self
                 .choose_deadline(settings, now_ns, ack)
                 .is_ok_and(|at_ns| self.hold.has_deadline(at_ns, settings.max_hold_ns));
@@ -43,5 +35,52 @@ impl Flow {
             (self.hold.ack, self.hold.tsval) = (ack.ack, ack.tsval);
         }
         is_routine
+    }
+
+    /// Why [`Flow::judge`] would have passed `ack` when the last data arrived, if nothing is held
+    /// and [`Flow::note_routine_pass`] can do the rest. It only reads, so it needs no lock.
+    #[inline(always)]
+    pub fn routine_pass(&self, settings: &Settings, ack: &Segment) -> Option<Reason> {
+        let now_ns = self.arrivals.last_ns;
+        let is_routine = !self.hold.is_occupied()
+            && self.born_ns != 0
+            && self.is_routine(settings, ack)
+            // The ACK of a single segment may have waited for the stack's timer.
+            && ack.ack.since(self.wire.last_acked) > self.arrivals.mss
+            && !self.wants_probe(now_ns, ack.tsval);
+        if is_routine {
+            self.choose_deadline(settings, now_ns, ack).err()
+        } else {
+            None
+        }
+    }
+
+    /// Notes that `ack` leaves for the reason that [`Flow::routine_pass`] gave. Changes nothing and
+    /// returns false if another CPU has held an ACK or passed a later one since.
+    #[inline(always)]
+    pub fn note_routine_pass(&mut self, ack: &Segment, reason: Reason) -> bool {
+        if self.hold.is_occupied() || !ack.ack.is_after(self.stack.ack) {
+            return false;
+        }
+        self.acks_in += 1;
+        self.acks_out += 1;
+        self.reason = reason as u64;
+        (self.stack.ack, self.stack.window) = (ack.ack, ack.window);
+        self.note_sent(self.arrivals.last_ns, ack.ack, ack.tsval);
+        self.hold.clear();
+        true
+    }
+
+    #[inline(always)]
+    fn is_routine(&self, settings: &Settings, ack: &Segment) -> bool {
+        // The papers' policies move the deadline with each ACK, and `observe` times each one.
+        matches!(settings.policy, Policy::Auto)
+            && !settings.low_latency
+            && ack.flags == Flags::ACK
+            && ack.payload_len == 0
+            && ack.options.0 & !Options::TIMESTAMPS.0 == 0
+            // If the ingress hook has missed data, its clock has stopped.
+            && !ack.ack.is_after(self.arrivals.last_end)
+            && self.only_advances(ack)
     }
 }

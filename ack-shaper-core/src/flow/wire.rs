@@ -31,8 +31,10 @@ pub struct Wire {
     tsval: Seq,
     /// The count of arrived segments at `sent_ns`.
     pub segments: u32,
+    /// See [`crate::Report::first_way_up_us`].
+    pub first_way_up_us: u32,
     probes_sent: u8,
-    padding: [u8; 7],
+    padding: [u8; 3],
 }
 
 impl Wire {
@@ -42,6 +44,7 @@ impl Wire {
         self.last_acked = ack.ack;
         self.tsval = ack.tsval;
         self.segments = candidate.segments;
+        self.first_way_up_us = candidate.way_up_us;
         self.tally.advancing = candidate.advancing_acks;
     }
 
@@ -74,17 +77,21 @@ impl Flow {
         wire.segments = self.arrivals.segments;
     }
 
+    /// Whether a segment with this timestamp would be timed if it left now.
+    #[inline(always)]
+    pub(super) fn wants_probe(&self, now_ns: u64, tsval: Seq) -> bool {
+        let (wire, arrivals) = (&self.wire, &self.arrivals);
+        // Timestamps tick slowly. Only the first segment that carries one can be timed.
+        tsval.is_after(wire.tsval)
+            && now_ns.saturating_sub(wire.probed_ns) >= arrivals.srtt_ns / u64::from(PROBES)
+            && wire.probes_sent.wrapping_sub(arrivals.probes_done) < PROBES
+    }
+
     /// Starts timing a segment that is leaving, if a sample is due.
     #[inline(always)]
     pub(super) fn probe(&mut self, now_ns: u64, tsval: Seq, acked_before: Seq) {
-        let (wire, arrivals) = (&mut self.wire, &self.arrivals);
-        // Timestamps tick slowly. Only the first segment that carries one can be timed.
-        if !tsval.is_after(wire.tsval) {
-            return;
-        }
-        wire.tsval = tsval;
-        let spaced = now_ns.saturating_sub(wire.probed_ns) >= arrivals.srtt_ns / u64::from(PROBES);
-        if spaced && wire.probes_sent.wrapping_sub(arrivals.probes_done) < PROBES {
+        if self.wants_probe(now_ns, tsval) {
+            let wire = &mut self.wire;
             wire.probes[usize::from(wire.probes_sent % PROBES)] = Probe {
                 sent_ns: now_ns,
                 tsval,
@@ -93,5 +100,6 @@ impl Flow {
             wire.probes_sent = wire.probes_sent.wrapping_add(1);
             wire.probed_ns = now_ns;
         }
+        self.wire.tsval = self.wire.tsval + tsval.since(self.wire.tsval);
     }
 }

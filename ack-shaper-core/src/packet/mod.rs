@@ -127,6 +127,12 @@ fn parse_any<B: Bytes + ?Sized>(
 }
 
 impl Packet {
+    /// The length of the TCP header with its options.
+    #[inline(always)]
+    pub const fn tcp_header_len(&self) -> u8 {
+        self.header_len
+    }
+
     /// The first step of the general parser, on a default `Packet`: everything but unusual TCP options.
     /// The kernel takes the steps one by one, so that the verifier can check each alone.
     #[inline(always)]

@@ -25,6 +25,8 @@ pub struct Daemon {
 pub enum Sight {
     /// The egress hook decided on this segment, which has or gets this window.
     Decided(Event, Verdict, u16),
+    /// The egress hook kept this segment, and sent the kept frame in its place.
+    Exchanged(Event, Segment),
     /// The timer handed the kept frame to the daemon.
     Expired(u64),
     /// The daemon sent a frame, which left or was dropped.
@@ -63,6 +65,10 @@ impl Host {
         self.wait(event.at_ns, see);
         match event.direction {
             Direction::Ingress => self.on_ingress(event),
+            Direction::Egress if self.exchange(event) => {
+                let older = std::mem::replace(&mut self.frame, event.segment);
+                see(Sight::Exchanged(*event, older));
+            }
             Direction::Egress => {
                 let (verdict, window) = self.on_egress(event);
                 see(Sight::Decided(*event, verdict, window));
@@ -108,6 +114,31 @@ impl Host {
         }
     }
 
+    fn exchange(&mut self, Event { at_ns, segment, .. }: &Event) -> bool {
+        let Some(flow) = &mut self.flow else {
+            return false;
+        };
+        if self.obstacle.is_some() || !flow.wants_exchange(&self.settings, segment) {
+            return false;
+        }
+        let mut long = *flow;
+        let Some(deadline_ns) = flow.exchange(&self.settings, *at_ns, segment) else {
+            assert_eq!(bytes_of(flow), bytes_of(&long), "{segment:?}");
+            return false;
+        };
+        // It must be as if the held ACK had left just before.
+        long.note_held_sent(*at_ns);
+        match long.judge(&self.settings, *at_ns, segment, None).verdict {
+            Verdict::Hold => assert_eq!(bytes_of(flow), bytes_of(&long), "{segment:?}"),
+            Verdict::Pass(Reason::NoSlack | Reason::WindowLimited) => {
+                assert_eq!(deadline_ns, *at_ns);
+            }
+            verdict => panic!("held, though {verdict:?}: {segment:?}"),
+        }
+        self.timer_ns = Some(deadline_ns);
+        true
+    }
+
     fn on_egress(&mut self, Event { at_ns, segment, .. }: &Event) -> (Verdict, u16) {
         let is_syn = segment.flags.any(Flags::SYN);
         if is_syn {
@@ -143,7 +174,7 @@ impl Host {
     }
 }
 
-/// The short way for routine ACKs must do exactly what the long way does, or nothing.
+/// The short ways for routine ACKs must do exactly what the long way does, or nothing.
 fn check_short_way(flow: &Flow, settings: &Settings, segment: &Segment) {
     let (mut short, mut long) = (*flow, *flow);
     if short.replace_held(settings, segment) {
@@ -151,6 +182,13 @@ fn check_short_way(flow: &Flow, settings: &Settings, segment: &Segment) {
         assert_eq!(
             (outcome.verdict, outcome.window, outcome.timer_ns),
             (Verdict::Hold, segment.window, None)
+        );
+    } else if let Some(reason) = short.routine_pass(settings, segment) {
+        assert!(short.note_routine_pass(segment, reason));
+        let outcome = long.judge(settings, flow.arrived_ns(), segment, None);
+        assert_eq!(
+            (outcome.verdict, outcome.window, outcome.timer_ns),
+            (Verdict::Pass(reason), segment.window, None)
         );
     }
     assert_eq!(bytes_of(&short), bytes_of(&long), "{segment:?}");

@@ -16,6 +16,7 @@ pub struct Tally {
     pub acks: u64,
     pub held: u64,
     pub held_with_sack: u64,
+    pub exchanged: u64,
     pub released: u64,
     pub stale: u64,
     pub lowered: u64,
@@ -63,6 +64,15 @@ impl<'a> Judge<'a> {
     pub fn see(&mut self, sight: Sight) {
         match sight {
             Sight::Decided(event, verdict, window) => self.on_decision(&event, verdict, window),
+            Sight::Exchanged(event, older) => {
+                self.check_deadline(event.at_ns);
+                let held = self.held.take().expect("invented: nothing was held");
+                assert!(!held.is_expired, "invented: a second copy");
+                assert_eq!(held.ack, older, "invented: another frame than was held");
+                self.on_leaving(&older, false);
+                self.on_decision(&event, Verdict::Hold, event.segment.window);
+                self.tally.exchanged += 1;
+            }
             Sight::Expired(now_ns) => {
                 self.check_deadline(now_ns);
                 let held = self.held.as_mut().expect("invented: nothing was held");

@@ -24,6 +24,8 @@ struct Download {
     host: Host,
     /// When held ACKs were handed to the daemon.
     expiries_ns: Vec<u64>,
+    /// How many left in place of a newer one.
+    exchanges: usize,
     now_ns: u64,
 }
 
@@ -42,6 +44,7 @@ impl Download {
                 },
             ),
             expiries_ns: Vec::new(),
+            exchanges: 0,
             now_ns: 0,
         }
     }
@@ -60,6 +63,10 @@ impl Download {
             self.now_ns = event.at_ns;
             self.host.handle(&event, &mut |sight| match sight {
                 Sight::Decided(_, verdict, _) => verdicts.push(verdict),
+                Sight::Exchanged(..) => {
+                    self.exchanges += 1;
+                    verdicts.push(Hold);
+                }
                 Sight::Expired(now_ns) => self.expiries_ns.push(now_ns),
                 Sight::Released(..) => {}
             });
@@ -253,8 +260,44 @@ fn a_held_sack_is_not_replaced_by_one_that_lacks_a_block() {
         download.play(&[Lose(1), Data(4), Lose(1), Data(1), Lose(1), Data(1)])[3..],
         [Hold; 3]
     );
+    assert_eq!(download.exchanges, 0);
+    for exchanges in 1..=3 {
+        assert_eq!(download.play(&[Lose(1), Data(3)]), [Hold; 3]);
+        assert_eq!(download.exchanges, exchanges);
+    }
+    // An ACK that must pass cannot wait in the held one's place.
+    assert_eq!(download.play(&[Lose(1), Mark]), passes::<1>(Ecn));
+    assert!(download.releases_at_once());
+}
+
+#[test]
+fn under_low_latency_both_leave_when_a_sack_lacks_a_block() {
+    let settings = Settings {
+        low_latency: true,
+        ..Settings::default()
+    };
+    let mut download = Download::new(settings, Peers::USUAL);
+    download.play(&[Data(40), Lose(1), Data(4)]);
+    download.play(&[Lose(1), Data(1), Lose(1), Data(1)]);
     assert_eq!(download.play(&[Lose(1), Data(1)]), passes::<1>(Uncovered));
     assert!(download.releases_at_once());
+}
+
+#[test]
+fn a_second_window_that_a_thin_uplink_has_spread_out_is_thinned() {
+    let peers = Peers {
+        rtt_ns: 50 * MILLISECOND,
+        spacing_ns: 2 * MILLISECOND / 5,
+        ..Peers::USUAL
+    };
+    let mut download = Download::new(Settings::default(), peers);
+    download.host = Host::new(Settings::default(), Daemon::default());
+    // As with ten full-sized segments, tracking begins four before the end.
+    download.play(&[Data(18), Pause(48 * MILLISECOND)]);
+    let verdicts = download.play(&[[Data(2), Pause(MILLISECOND)]; 10].concat());
+    // With more, their train would last half a round trip, and HyStart would end slow start.
+    let passed = verdicts.iter().filter(|&&verdict| verdict != Hold).count();
+    assert!(passed + download.expiries_ns.len() < 15, "{verdicts:?}");
 }
 
 #[test]

@@ -153,6 +153,8 @@ fn the_invariants_hold_for_whatever_a_stack_may_send() {
         |settings, tally| {
             use Duty::*;
             assert_exercised(settings, tally);
+            let exchanges = tally.held_with_sack > 0 && !settings.low_latency;
+            assert_eq!(tally.exchanged > 0, exchanges, "{settings:?}: {tally:?}");
             let expected = [
                 Impure,
                 Options,
@@ -241,7 +243,9 @@ fn the_shaper_of_the_simulator_decides_as_the_hooks_do() {
             host.handle(&event, &mut |sight| match sight {
                 Sight::Expired(now_ns) => assert_eq!(released_ns.take(), Some(now_ns)),
                 Sight::Released(..) => {}
+                Sight::Exchanged(..) => assert!(shaper.exchange(event.at_ns, &event.segment)),
                 Sight::Decided(_, verdict, window) => {
+                    assert!(!shaper.exchange(event.at_ns, &event.segment));
                     let outcome = shaper.on_egress(event.at_ns, &event.segment);
                     assert_eq!((outcome.verdict, outcome.window), (verdict, window));
                     tally.held += u64::from(verdict == Verdict::Hold);

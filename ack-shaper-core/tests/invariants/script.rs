@@ -48,6 +48,8 @@ pub enum Step {
     Short(u32),
     /// This many segments never arrive.
     Lose(u32),
+    /// This many times, one segment is lost and two arrive. As many retransmissions follow.
+    Gaps(u32),
     /// The first segment of the gap with this index arrives.
     Retransmit(usize),
     /// The whole lowest gap arrives, with the segment after it once more.
@@ -113,10 +115,11 @@ pub fn runner(cases: u32) -> TestRunner {
     })
 }
 
-/// Scripts that begin with enough plain data for shaping to start.
+/// Scripts that begin with enough plain data for shaping to start, and end as a download does.
 pub fn scripts() -> impl Strategy<Value = Script> {
     (peers(), vec(step(), 0..120)).prop_map(|(peers, mut steps)| {
         steps.insert(0, Step::Data(300));
+        steps.extend([Step::Data(20), Step::Fin]);
         Script { peers, steps }
     })
 }
@@ -200,6 +203,7 @@ fn step() -> impl Strategy<Value = Step> {
         10 => (2..=5_u32).prop_map(Step::Merged),
         3 => (1..500_u32).prop_map(Step::Short),
         14 => (1..=4_u32).prop_map(Step::Lose),
+        1 => (4..7_u32).prop_map(Step::Gaps),
         50 => Just(Step::Retransmit(0)),
         6 => (1..4_usize).prop_map(Step::Retransmit),
         40 => select(OTHERS),

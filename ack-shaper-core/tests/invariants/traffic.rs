@@ -88,6 +88,10 @@ impl Traffic {
             Step::Short(bytes) => self.send_new(bytes, Flags::ACK | Flags::PSH),
             Step::Lose(_) | Step::Fin if self.stream.is_finished => {}
             Step::Lose(count) => self.stream.sent += count * MSS,
+            Step::Gaps(count) => (0..count)
+                .flat_map(|_| [Step::Lose(1), Step::Data(2)])
+                .chain((0..count).map(|_| Step::Retransmit(0)))
+                .for_each(|step| self.play(step)),
             Step::Retransmit(index) => {
                 if let Some(gap) = self.gap(index) {
                     self.receive(gap.start..gap.end.min(gap.start + MSS), Flags::ACK);

@@ -34,9 +34,17 @@ impl Shaped {
         self.shaper.on_ingress(now, &as_parsed(segment));
     }
 
-    /// The segment as it leaves, unless it is held.
+    /// What leaves now: the segment, the held ACK whose place it takes, or nothing.
     pub fn on_egress(&mut self, now: Nanos, segment: Segment) -> Option<Segment> {
-        let outcome = self.shaper.on_egress(now, &as_parsed(&segment));
+        let parsed = as_parsed(&segment);
+        if self.shaper.exchange(now, &parsed) {
+            return if self.observes {
+                Some(segment)
+            } else {
+                self.held.replace(segment)
+            };
+        }
+        let outcome = self.shaper.on_egress(now, &parsed);
         let segment = Segment {
             window: outcome.window,
             ..segment

@@ -61,7 +61,13 @@ impl Replay {
 
     pub(super) fn send(&mut self, now_ns: u64, segment: &Segment, frame_len: u64) {
         self.release_by(now_ns);
-        match self.shaper.on_egress(now_ns, segment).verdict {
+        // In an exchange one frame leaves and one of the same size stays, so it counts as a pass.
+        let verdict = if frame_len == self.held_len && self.shaper.exchange(now_ns, segment) {
+            Verdict::Pass(Reason::Uncovered)
+        } else {
+            self.shaper.on_egress(now_ns, segment).verdict
+        };
+        match verdict {
             Verdict::Forward => return,
             Verdict::Pass(reason) => {
                 self.passed[reason as usize] += 1;

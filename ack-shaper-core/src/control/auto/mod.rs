@@ -8,28 +8,26 @@
 //! - [`Relief`]: ACKs queue on the uplink, so the hold saves more time than it takes.
 //! - [`Ramp`]: in slow start, thinning is cheap, and waiting for a queue to show is not.
 
+mod cover;
 mod ramp;
 mod relief;
 mod slack;
 
 use super::{MS, fixed_point, path::Sample};
 use crate::{Guidance, Report, Settings};
+use cover::Window;
 use ramp::Ramp;
 use relief::Relief;
 use slack::Slack;
 
-/// One ACK covers no more than this, which bounds the sender's bursts.
-const MAX_SEGMENTS: f64 = 64.0;
-/// A lost ACK must leave others in flight, or the sender has to probe for it.
-const MIN_ACKS_PER_WINDOW: f64 = 2.0;
 /// Where ACKs have never queued, a longer hold would gain little and only make larger bursts.
 const WIDE_HOLD_NS: f64 = 6.0 * MS;
 /// Where they have, the hold may reach this, or a quarter of the least RTT.
 const THIN_HOLD_NS: f64 = 16.0 * MS;
 /// Under `--low-latency`, the bursts that longer holds cause would be the queue.
 const LOW_LATENCY_HOLD_NS: f64 = 3.0 * MS;
-/// Faster flows reach [`MAX_SEGMENTS`] so soon that the timer would cost more than the ACKs.
-const MIN_SPAN_NS: f64 = 0.15 * MS;
+/// Faster flows fill a burst so soon that the timer would cost more than the ACKs.
+const MIN_BURST_NS: f64 = 0.3 * MS;
 /// A flow with a smaller receive window sends too few ACKs to be the cause of an uplink's queue.
 const TINY_WINDOW_SEGMENTS: f64 = 16.0;
 
@@ -38,6 +36,7 @@ pub struct Auto {
     ramp: Ramp,
     slack: Slack,
     relief: Relief,
+    window: Window,
     hold_ns: f64,
 }
 
@@ -58,9 +57,9 @@ impl Auto {
         }
         // A window lasts for one trip around the loop, of which our hold is a part.
         let last_segment_time_ns = sample.rtt_ns + self.hold_ns;
-        let span_ns = MAX_SEGMENTS * sample.mss / sample.rate;
-        // Slightly above the span, so that it is the count of segments that ends a hold.
-        let mut ceiling_ns = (1.125 * span_ns).min(settings.max_hold_ns as f64);
+        let cover = self.window.cover(report, sample, last_segment_time_ns);
+        // Slightly above a burst, so that it is the count of segments that ends a hold.
+        let mut ceiling_ns = (1.125 * cover.burst_ns).min(settings.max_hold_ns as f64);
         if settings.low_latency {
             ceiling_ns = ceiling_ns.min(LOW_LATENCY_HOLD_NS);
         }
@@ -73,7 +72,7 @@ impl Auto {
             (None, false) => WIDE_HOLD_NS,
             (None, true) => THIN_HOLD_NS.max(sample.min_rtt_ns / 4.0),
         };
-        let slack_ceiling_ns = wanted_ns.min(last_segment_time_ns / MIN_ACKS_PER_WINDOW);
+        let slack_ceiling_ns = wanted_ns.min(cover.share_ns);
         if is_thin {
             self.slack.learn(sample, self.hold_ns);
         }
@@ -83,7 +82,7 @@ impl Auto {
         let needed_ns = relief_ns.max(self.ramp.unbroken_hold_ns(report, sample));
         self.hold_ns = slack_ns.max(needed_ns).min(ceiling_ns);
 
-        let is_too_fast = span_ns < MIN_SPAN_NS;
+        let is_too_fast = cover.burst_ns < MIN_BURST_NS;
         // The stack's own ACKs come two segments apart; a shorter hold would only delay them.
         if is_too_fast || (self.hold_ns < 2.0 * sample.isat_ns && needed_ns < self.hold_ns) {
             self.hold_ns = 0.0;
@@ -101,14 +100,7 @@ impl Auto {
         guidance.last_segment_time_ns = last_segment_time_ns as u64;
         guidance.alpha = fixed_point((last_segment_time_ns - self.hold_ns) / sample.min_rtt_ns)
             .min(u32::MAX.into()) as u32;
-        // In slow start the measured window is a quarter of the one that the guidance will meet.
-        let window_share = if ramp_ns.is_some() {
-            1.0
-        } else {
-            1.0 / MIN_ACKS_PER_WINDOW
-        };
-        guidance.max_segments =
-            (window_share * sample.flight_bytes / sample.mss).min(MAX_SEGMENTS) as u32;
+        guidance.max_segments = cover.segments(ramp_ns.is_some());
     }
 }
 

@@ -20,11 +20,15 @@ pub struct Ramp {
 }
 
 impl Ramp {
+    fn is_slow_start(&self) -> bool {
+        self.flat_rounds < FLAT_ROUNDS
+    }
+
     /// The longest time between ACKs inside a train, or `None` once slow start is over.
     pub fn update(&mut self, report: &Report, sample: &Sample) -> Option<f64> {
         if sample.acks.losses != 0 {
             self.flat_rounds = FLAT_ROUNDS;
-        } else if self.flat_rounds < FLAT_ROUNDS && report.number > 1 {
+        } else if self.is_slow_start() && report.number > 1 {
             if sample.rate > GROWTH * self.best_rate {
                 (self.best_rate, self.flat_rounds) = (sample.rate, 0);
             } else {
@@ -33,7 +37,7 @@ impl Ramp {
         }
         // The ACK that ends a hold comes up to two segments after it is due.
         let hold_ns = (MAX_SPACING_NS - 2.0 * sample.isat_ns).min(sample.min_rtt_ns / 8.0);
-        (self.flat_rounds < FLAT_ROUNDS).then_some(hold_ns.max(0.0))
+        self.is_slow_start().then_some(hold_ns.max(0.0))
     }
 
     /// The hold for a slow start whose data no longer comes in trains: the sender paces, or it has
@@ -41,7 +45,7 @@ impl Ramp {
     pub fn unbroken_hold_ns(&self, report: &Report, sample: &Sample) -> f64 {
         let is_unbroken = report.round.segments >= UNBROKEN_SEGMENTS
             && f64::from(report.longest_gap_ns) < sample.min_rtt_ns / 4.0;
-        if self.flat_rounds < FLAT_ROUNDS && is_unbroken {
+        if self.is_slow_start() && is_unbroken {
             UNBROKEN_SHARE * sample.min_rtt_ns
         } else {
             0.0

@@ -1,5 +1,5 @@
 use super::{Download, MS, MSS, Scene};
-use crate::{Guidance, MILLISECOND, Policy, Settings};
+use crate::{Guidance, MILLISECOND, Policy, Report, Seq, Settings};
 
 const STARVED: Scene = Scene {
     starved: 0.5,
@@ -188,12 +188,15 @@ fn a_loss_ends_the_hold_unless_the_queue_will_outlast_it() {
 }
 
 #[test]
-fn one_ack_covers_at_most_64_segments_and_half_the_window() {
-    let fast = Scene {
-        mbit: 1000.0,
-        ..QUEUED
+fn one_ack_covers_at_most_a_burst_and_half_the_window() {
+    let most_segments = |mbit| {
+        let scene = Scene { mbit, ..QUEUED };
+        settled(scene).rounds(5, scene).max_segments
     };
-    assert_eq!(settled(fast).rounds(5, fast).max_segments, 64);
+    assert_eq!(
+        [100.0, 450.0, 750.0, 2000.0].map(most_segments),
+        [64, 64, 97, 128]
+    );
     let slow = Scene {
         mbit: 5.0,
         ..QUEUED
@@ -203,6 +206,52 @@ fn one_ack_covers_at_most_64_segments_and_half_the_window() {
         settled(slow).rounds(5, slow).max_segments,
         (window / 2.0) as u32
     );
+}
+
+#[test]
+fn a_round_that_uses_less_of_the_window_does_not_shrink_it_but_a_loss_does() {
+    let lan = |down_queue_ms, has_loss| Scene {
+        mbit: 100.0,
+        base_rtt_ms: 1.0,
+        down_queue_ms,
+        has_loss,
+        ..Scene::BUSY
+    };
+    let mut download = settled(lan(0.0, false));
+    let before = download.rounds(10, lan(4.0, false)).max_segments;
+    assert!(download.round(lan(1.0, false)).max_segments >= before * 9 / 10);
+    assert!(download.round(lan(1.0, true)).max_segments < before / 2);
+}
+
+/// The first hold of a download whose handshake met empty queues and got a timestamp that is off.
+fn first_hold_ms(scene: Scene, off_ms: u32) -> f64 {
+    let mut download = Download::new(Settings::new(Policy::Auto), scene.base_rtt_ms);
+    let tsval = Seq(((scene.base_rtt_ms / 2.0) as u32).wrapping_sub(off_ms));
+    download.report.first_way_up_us = Report::way_up_us(0, tsval);
+    hold_ms(download.round(scene))
+}
+
+#[test]
+fn a_queue_that_has_formed_since_the_handshake_is_found_on_the_right_side() {
+    let down = Scene {
+        down_queue_ms: 20.0,
+        ..STARVED
+    };
+    assert_eq!(
+        [THIN, down].map(|scene| first_hold_ms(scene, 0)),
+        [4.0, 0.0]
+    );
+}
+
+#[test]
+fn a_handshake_whose_timestamp_came_from_a_cookie_or_a_proxy_is_ignored() {
+    let down = Scene {
+        down_queue_ms: 5.0,
+        ..STARVED
+    };
+    for off_ms in [10, 63, 123_456_789, 7_u32.wrapping_neg()] {
+        assert_eq!(first_hold_ms(down, off_ms), 0.0, "{off_ms}");
+    }
 }
 
 #[test]
