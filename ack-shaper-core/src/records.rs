@@ -112,11 +112,11 @@ impl HeldFrame {
     /// Whether this is as long as the frame of `packet`, with its TCP header in the same place.
     #[inline(always)]
     pub fn is_laid_out_like(&self, packet: &Packet, frame_len: u32) -> bool {
-        let at = usize::from(packet.tcp_offset);
-        let port = bytemuck::bytes_of(&self.words).get(at..at + 2);
+        // No header begins later in a frame that fits. Linux 6.1 loses track of a compared bound.
+        let at = usize::from(packet.tcp_offset) & 0x7f;
+        let bytes = bytemuck::bytes_of(&self.words);
         u32::from(self.len) == frame_len
-            && port
-                .is_some_and(|port| u16::from_be_bytes([port[0], port[1]]) == packet.key.local_port)
+            && u16::from_be_bytes([bytes[at], bytes[at + 1]]) == packet.key.local_port
     }
 
     pub fn bytes(&self) -> &[u8] {

@@ -72,17 +72,14 @@ fn swap(skb: Skb, packet: &Packet, slot: Slot, now_ns: u64) -> Option<NonZero<u6
 /// which. So it stays, and the kernel applies the difference between the headers if it must.
 #[inline(always)]
 fn overwrite(skb: Skb, packet: &Packet, sum_before: u64, frame: &mut HeldFrame) {
-    let len = black_box(usize::from(frame.len));
-    if !(1..=HeldFrame::CAPACITY).contains(&len) {
-        return;
-    }
     let at = u32::from(packet.tcp_offset) + offset_of!(TcpHdr, check) as u32;
     let mut check = 0_u16;
     // SAFETY: the helpers check their offsets, and each buffer is as long as is said. None can
     // fail, because the whole frame is writable.
     unsafe {
         bpf_skb_load_bytes(skb.0.cast(), at, (&raw mut check).cast(), 2);
-        bpf_skb_store_bytes(skb.0, 0, frame.words.as_ptr().cast(), len as u32, 0);
+        let len = within(frame.len.into(), HeldFrame::CAPACITY as u32);
+        bpf_skb_store_bytes(skb.0, 0, frame.words.as_ptr().cast(), len, 0);
         bpf_skb_store_bytes(skb.0, at, (&raw const check).cast(), 2, 0);
         bpf_l4_csum_replace(skb.0, at, sum_before, header_sum(skb, packet, frame), 4);
     }
@@ -91,13 +88,19 @@ fn overwrite(skb: Skb, packet: &Packet, sum_before: u64, frame: &mut HeldFrame) 
 /// The ones' complement sum of the TCP header. It reads the header into `buffer`.
 #[inline(always)]
 fn header_sum(skb: Skb, packet: &Packet, buffer: &mut HeldFrame) -> u64 {
-    const LONGEST_HEADER: usize = 60;
-    let len = black_box(usize::from(packet.tcp_header_len())).clamp(1, LONGEST_HEADER) as u32;
+    const LONGEST_HEADER: u32 = 60;
     buffer.words = bytemuck::zeroed();
     let to = buffer.words.as_mut_ptr();
     // SAFETY: neither helper goes beyond the buffer.
     unsafe {
+        let len = within(packet.tcp_header_len().into(), LONGEST_HEADER);
         bpf_skb_load_bytes(skb.0.cast(), packet.tcp_offset.into(), to.cast(), len);
-        bpf_csum_diff(null_mut(), 0, to.cast(), LONGEST_HEADER as u32, 0) as u64
+        bpf_csum_diff(null_mut(), 0, to.cast(), LONGEST_HEADER, 0) as u64
     }
+}
+
+/// A length from 1 to `most`, in a form whose bounds every verifier can see.
+#[inline(always)]
+fn within(len: u32, most: u32) -> u32 {
+    (black_box(len.wrapping_sub(1)) & 0xff).min(most - 1) + 1
 }
