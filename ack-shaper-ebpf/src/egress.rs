@@ -6,7 +6,6 @@ use ack_shaper_core::{
     Candidate, Flags, Flow, Policy, Reason, Verdict,
     flow::Released,
     packet::{Direction, Packet},
-    records::HeldFrame,
 };
 use aya_ebpf::{
     bindings::BPF_ANY,
@@ -21,7 +20,7 @@ use crate::{
     exchange::exchange,
     frame::Skb,
     maps::{CANDIDATES, FLOWS, count, lease_is_valid, now_ns, ring_is_crowded},
-    parse,
+    parse, routine,
     slot::Slot,
     timer,
 };
@@ -39,7 +38,7 @@ pub fn handle(skb: Skb) -> Fate {
     }
     let slot = Slot::find(&packet.key);
     if let Some(slot) = slot
-        && let Some(fate) = routine(skb, &packet, slot)
+        && let Some(fate) = routine::handle(skb, &packet, slot)
     {
         return fate;
     }
@@ -52,7 +51,7 @@ pub fn handle(skb: Skb) -> Fate {
         return release(skb, &packet, slot);
     }
     match slot {
-        Some(slot) if fits(skb, &packet) && exchange(skb, &packet, slot) => Fate::Leave,
+        Some(slot) if skb.fits(&packet) && exchange(skb, &packet, slot) => Fate::Leave,
         Some(slot) => shape(skb, &packet, slot),
         None => {
             if packet.segment.is_pure_ack() {
@@ -150,67 +149,6 @@ fn release(skb: Skb, packet: &Packet, slot: Option<Slot>) -> Fate {
     Fate::Leave
 }
 
-/// Decides on a routine ACK. Each call is costly on a CPU that guards its returns, so this makes
-/// none but for the lock.
-#[inline(always)]
-fn routine(skb: Skb, packet: &Packet, slot: Slot) -> Option<Fate> {
-    if !fits(skb, packet)
-        || skb.is_from_packet_socket()
-        || !lease_is_valid(slot.peek(Flow::arrived_ns))
-    {
-        None
-    } else if slot.peek(Flow::is_holding) {
-        replace_held(skb, packet, slot).then_some(Fate::Consume)
-    } else {
-        pass_routinely(packet, slot).then_some(Fate::Leave)
-    }
-}
-
-/// Returns whether the ACK leaves without further ado.
-#[inline(always)]
-fn pass_routinely(packet: &Packet, slot: Slot) -> bool {
-    let Some(reason) = slot.peek(
-        #[inline(always)]
-        |flow| flow.routine_pass(&config::settings(), &packet.segment),
-    ) else {
-        return false;
-    };
-    let is_noted = slot.locked(
-        #[inline(always)]
-        |flow, _| flow.note_routine_pass(&packet.segment, reason),
-    );
-    if is_noted {
-        count_pass(reason);
-    }
-    is_noted
-}
-
-/// Returns whether the ACK has taken the held one's place.
-#[inline(always)]
-fn replace_held(skb: Skb, packet: &Packet, slot: Slot) -> bool {
-    let is_replaced = skb.is_linear()
-        && slot.locked(
-            #[inline(always)]
-            |flow, held| {
-                let is_replaced = flow.replace_held(&config::settings(), &packet.segment);
-                if is_replaced {
-                    skb.keep(packet.segment.window, held);
-                }
-                is_replaced
-            },
-        );
-    if is_replaced {
-        count(|counters| counters.note_held(skb.meta().len));
-    }
-    is_replaced
-}
-
-/// Whether the daemon could send a copy of the frame.
-#[inline(always)]
-fn fits(skb: Skb, packet: &Packet) -> bool {
-    !packet.source_routed && skb.meta().len as usize <= HeldFrame::CAPACITY
-}
-
 // A frame of its own keeps this function's large locals off the stack while parsing.
 #[inline(never)]
 fn shape(skb: Skb, packet: &Packet, slot: Slot) -> Fate {
@@ -223,7 +161,7 @@ fn shape(skb: Skb, packet: &Packet, slot: Slot) -> Fate {
     } else if !slot.peek(Flow::is_holding) && ring_is_crowded() {
         // An ACK that replaces a held one needs no more room in the ring.
         Some(Reason::RingFull)
-    } else if !fits(skb, packet) || !skb.linearize() {
+    } else if !skb.fits(packet) || !skb.linearize() {
         Some(Reason::Unsupported)
     } else {
         None

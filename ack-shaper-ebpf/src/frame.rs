@@ -2,7 +2,10 @@
 
 use core::{ffi::c_void, hint::black_box, mem::MaybeUninit, ptr::read_volatile};
 
-use ack_shaper_core::{packet::Bytes, records::HeldFrame};
+use ack_shaper_core::{
+    packet::{Bytes, Packet},
+    records::HeldFrame,
+};
 use aya_ebpf::{
     bindings::{__sk_buff, xdp_md},
     helpers::generated::{
@@ -137,6 +140,12 @@ impl Skb {
     pub fn make_writable(self) -> bool {
         // SAFETY: the context is valid, and no `Linear` is in use.
         unsafe { bpf_skb_pull_data(self.0, self.meta().len) == 0 }
+    }
+
+    /// Whether the daemon could send a copy of the frame.
+    #[inline(always)]
+    pub fn fits(self, packet: &Packet) -> bool {
+        !packet.source_routed && self.meta().len as usize <= HeldFrame::CAPACITY
     }
 
     /// Copies a short, linear frame and what a qdisc may classify it by.

@@ -14,6 +14,7 @@ mod frame;
 mod ingress;
 mod maps;
 mod parse;
+mod routine;
 mod slot;
 mod timer;
 
