@@ -46,7 +46,7 @@ pub fn tests() -> Vec<Test> {
         case!(a_flow_from_before_attach_is_shaped_and_so_is_the_next_on_its_ports),
         case!(sequence_numbers_may_wrap_in_a_connection_that_the_peer_opened),
         case!(reordering_and_loss_both_ways_lose_no_signal),
-        case!(a_burst_of_gaps_is_reported_in_order),
+        case!(sacks_change_places_in_a_burst_of_gaps),
         case!(every_change_of_ece_gets_through, "cubic"),
         case!(every_change_of_ece_gets_through, "dctcp").needs(dctcp),
         case!(mptcp_is_left_alone).needs(mptcp),
@@ -284,9 +284,7 @@ fn reordering_and_loss_both_ways_lose_no_signal() -> Result<()> {
     trial.daemon.stop()
 }
 
-/// Classic ECN keeps ECE up until the sender reacts; DCTCP sets it for each marked segment.
-/// An ACK that could not change places with the held one would overtake it.
-fn a_burst_of_gaps_is_reported_in_order() -> Result<()> {
+fn sacks_change_places_in_a_burst_of_gaps() -> Result<()> {
     let mut trial = Trial::new()?;
     let mut count = 0;
     trial.scene.testbed.filter(move |frame| {
@@ -311,6 +309,7 @@ fn exchanges(record: &Record) -> usize {
     origins.windows(2).filter(is_exchange).count()
 }
 
+/// Classic ECN keeps ECE up until the sender reacts; DCTCP sets it for each marked segment.
 fn every_change_of_ece_gets_through(congestion: &str) -> Result<()> {
     let mut trial = Trial::new()?;
     trial.sysctl_at_both_ends("net.ipv4.tcp_ecn", "1")?;

@@ -99,8 +99,8 @@ struct Effect {
     is_kept: bool,
 }
 
-fn window_in(frame: &[u8], packet: &Packet) -> u16 {
-    let at = usize::from(packet.tcp_offset) + 14;
+fn window_in(frame: &[u8], tcp_offset: usize) -> u16 {
+    let at = tcp_offset + 14;
     u16::from_be_bytes([frame[at], frame[at + 1]])
 }
 
@@ -166,7 +166,7 @@ impl Twin {
                 {
                     (effect.timer_ns, effect.is_kept) = (Some(at_ns), true);
                     if !observes {
-                        effect.window = Some(window_in(&self.held, packet));
+                        effect.window = Some(window_in(&self.held, packet.tcp_offset.into()));
                     }
                     return effect;
                 }
@@ -302,7 +302,7 @@ impl Pair {
                 candidate: candidate.map(|bytes| pod_read_unaligned(&bytes)),
                 flow: datapath.flow(&packet.key),
             },
-            window: output.map(|frame| window_in(frame, packet)),
+            window: output.map(|frame| window_in(frame, packet.tcp_offset.into())),
             ..Effect::default()
         };
         for event in events {
@@ -402,8 +402,7 @@ pub fn the_object_decides_as_the_host_build_does(variant: Variant) -> Result<()>
             {
                 Some(output) if output == frame => {}
                 Some(output) => {
-                    let at = envelope.tcp_offset() + 14;
-                    let window = u16::from_be_bytes([output[at], output[at + 1]]);
+                    let window = window_in(&output, envelope.tcp_offset());
                     let lowered = envelope.frame(
                         event.direction,
                         &Segment {
