@@ -17,7 +17,7 @@ use crate::{
     case,
     support::{
         daemon::{Daemon, run},
-        harness::Test,
+        harness::{Need, Test},
         idle_host,
         rig::{Rig, Trace},
         wait_until,
@@ -32,12 +32,27 @@ pub fn tests() -> Vec<Test> {
         case!(a_full_flow_table_passes_the_rest_and_a_flood_evicts_nobody),
         case!(a_full_ring_passes_traffic_and_is_counted),
         case!(failed_sends_are_counted_and_suspend_holding),
+        case!(signals_during_verification_do_not_fail_attach).needs(Need::Host),
     ];
     tests.extend(under_each_hook!(no_signal_in_mid_hold_stalls_a_download));
     tests.extend(under_each_hook!(
         detach_cleans_up_after_a_killed_or_stopped_daemon
     ));
     tests
+}
+
+fn signals_during_verification_do_not_fail_attach() -> Result<()> {
+    let host = idle_host()?;
+    let mut daemon = Daemon::spawn(&host, "eth0", &[])?;
+    // Verifying takes most of the start, and these go on for longer than all that precedes it.
+    for _ in 0..60 {
+        daemon.signal(Signal::SIGSTOP)?;
+        thread::sleep(Duration::from_millis(2));
+        daemon.signal(Signal::SIGCONT)?;
+        thread::sleep(Duration::from_millis(15));
+    }
+    daemon.wait_for_log(": attached (")?;
+    daemon.stop()
 }
 
 fn no_signal_in_mid_hold_stalls_a_download(hook: TcHook) -> Result<()> {

@@ -16,7 +16,7 @@ use anyhow::{Context, Result};
 use aya::{
     Ebpf, EbpfLoader, VerifierLogLevel,
     maps::{Array, HashMap, Map, MapData, MapError, PerCpuArray},
-    programs::{ProgramFd, SchedClassifier, Xdp},
+    programs::{ProgramError, ProgramFd, SchedClassifier, Xdp},
 };
 use aya_log::EbpfLogger;
 use nix::time::{ClockId, clock_gettime};
@@ -26,6 +26,8 @@ pub use events::{Due, Event, Events, Release};
 use pod::Plain;
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!("../../bpf/ack-shaper.o");
+/// How often loading a program starts over after a signal.
+const MOST_INTERRUPTIONS: u32 = 100;
 
 /// The name of each program that gets attached begins with this.
 pub const PROGRAM_PREFIX: &str = "ack_shaper";
@@ -129,12 +131,22 @@ impl Datapath {
             .object
             .program_mut(name)
             .with_context(|| format!("the object has no {name}"))?;
-        if code.fd().is_err() {
-            match program {
+        let mut interruptions = 0;
+        while code.fd().is_err() {
+            let loaded = match program {
                 Program::XdpIngress => <&mut Xdp>::try_from(&mut *code)?.load(),
                 _ => <&mut SchedClassifier>::try_from(&mut *code)?.load(),
+            };
+            match loaded {
+                // The verifier gives up when a signal comes, be it only Ctrl-Z.
+                Err(ProgramError::LoadError { io_error, .. })
+                    if io_error.kind() == io::ErrorKind::WouldBlock
+                        && interruptions < MOST_INTERRUPTIONS =>
+                {
+                    interruptions += 1;
+                }
+                loaded => loaded.with_context(|| format!("cannot load {name}"))?,
             }
-            .with_context(|| format!("cannot load {name}"))?;
         }
         Ok(code.fd()?.try_clone()?)
     }
