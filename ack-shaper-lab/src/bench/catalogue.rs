@@ -27,6 +27,7 @@ pub fn cases(sender: &str) -> Vec<Case> {
     catalogue.two_way_load_and_cake();
     catalogue.wide_links();
     catalogue.no_harm();
+    catalogue.fast_and_shallow();
     catalogue.beside_an_upload();
     catalogue.short_transfers();
     catalogue.low_latency();
@@ -274,6 +275,13 @@ impl Catalogue<'_> {
             link,
             10,
         );
+    }
+
+    /// Fast enough to be held as a precaution, which this buffer has no room for.
+    fn fast_and_shallow(&mut self) {
+        let link = symmetric(150, 40).with_buffer(Down, ms(4));
+        let about = "150/150 Mbit/s, 40 ms, buffer of 0.1 BDP";
+        self.add("harm/fast-0.1bdp", about, Some(link)).targets = no_harm_targets();
     }
 
     /// The uplink's queue is not made of ACKs, so no hold can drain it.

@@ -8,6 +8,8 @@
 //! - [`Relief`]: ACKs queue on the uplink, so the hold saves more time than it takes.
 //! - [`Ramp`]: in slow start, thinning is cheap, and waiting for a queue to show is not.
 
+mod buffer;
+mod capacity;
 mod cover;
 mod ramp;
 mod relief;
@@ -15,6 +17,7 @@ mod slack;
 
 use super::{MS, fixed_point, path::Sample};
 use crate::{Guidance, Report, Settings};
+use buffer::Buffer;
 use cover::Window;
 use ramp::Ramp;
 use relief::Relief;
@@ -37,6 +40,7 @@ pub struct Auto {
     slack: Slack,
     relief: Relief,
     window: Window,
+    buffer: Buffer,
     hold_ns: f64,
 }
 
@@ -72,14 +76,19 @@ impl Auto {
             (None, false) => WIDE_HOLD_NS,
             (None, true) => THIN_HOLD_NS.max(sample.min_rtt_ns / 4.0),
         };
-        let slack_ceiling_ns = wanted_ns.min(cover.share_ns);
+        let wanted_ns = wanted_ns.min(cover.share_ns).min(ceiling_ns);
+        self.buffer.note(sample);
+        let is_shallow = !is_thin && self.buffer.is_too_small_for(wanted_ns);
+        let slack_ceiling_ns = if is_shallow { 0.0 } else { wanted_ns };
         if is_thin {
             self.slack.learn(sample, self.hold_ns);
         }
-        let slack_ns = self
-            .slack
-            .update(report, sample, is_thin, slack_ceiling_ns.min(ceiling_ns));
-        let needed_ns = relief_ns.max(self.ramp.unbroken_hold_ns(report, sample));
+        let slack_ns = self.slack.update(report, sample, is_thin, slack_ceiling_ns);
+        let needed_ns = relief_ns.max(match ramp_ns {
+            Some(_) => self.ramp.unbroken_hold_ns(report, sample),
+            None if is_shallow => 0.0,
+            None => relief::precaution_ns(sample),
+        });
         self.hold_ns = slack_ns.max(needed_ns).min(ceiling_ns);
 
         let is_too_fast = cover.burst_ns < MIN_BURST_NS;

@@ -1,5 +1,6 @@
 //! The hold that keeps ACKs from queueing on the uplink.
 
+use super::capacity::Capacity;
 use crate::Report;
 use crate::control::{MS, path::Sample};
 
@@ -15,8 +16,13 @@ const FADE_NS: f64 = 4000.0 * MS;
 /// downlink half of that queue, which bridges the wait.
 const MAX_SHARE: f64 = 1.0 / 16.0;
 const SHORT_PATH_NS: f64 = 4.0 * MS;
-/// Where the uplink cannot be seen, a hold of this share of the RTT is cheap insurance.
+/// Where the uplink cannot be seen, or not in time, a hold of this share of the RTT is cheap
+/// insurance.
 const BLIND_SHARE: f64 = 1.0 / 64.0;
+/// Linux sends a fast flow in bursts of this length anyway.
+const SENDER_BURST_NS: f64 = MS;
+/// A precaution that covers fewer segments saves too few ACKs to avert a flood.
+const PRECAUTION_SEGMENTS: f64 = 4.0;
 
 #[derive(Clone, Debug, Default)]
 pub struct Relief {
@@ -24,6 +30,7 @@ pub struct Relief {
     last_queue_ns: f64,
     /// Rounds in a row with a queue, until they reach [`PROOF_ROUNDS`].
     queued_rounds: u8,
+    capacity: Capacity,
 }
 
 impl Relief {
@@ -48,6 +55,11 @@ impl Relief {
                 self.hold_ns = (GROWTH * self.hold_ns).max(queue_ns * 0.75);
             }
             self.last_queue_ns = queue_ns;
+            self.capacity.note(report, sample, is_queued);
+        }
+        // Otherwise one late ACK would cost a wide link seconds of holds.
+        if !self.has_seen_a_queue() && self.capacity.suffices(report, sample) {
+            self.hold_ns = 0.0;
         }
         let cheap_ns = SHORT_PATH_NS.max(sample.downlink_queue_ns() / 2.0);
         let ceiling_ns =
@@ -61,5 +73,16 @@ impl Relief {
         } else {
             0.0
         })
+    }
+}
+
+/// The least hold of a flow whose ACKs for a single round could flood a thin uplink. Relief would
+/// come a round too late for it.
+pub fn precaution_ns(sample: &Sample) -> f64 {
+    let hold_ns = (BLIND_SHARE * sample.min_rtt_ns).min(SENDER_BURST_NS);
+    if hold_ns * sample.rate >= PRECAUTION_SEGMENTS * sample.mss {
+        hold_ns
+    } else {
+        0.0
     }
 }

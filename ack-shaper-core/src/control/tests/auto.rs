@@ -170,6 +170,61 @@ fn only_an_uplink_queue_that_lasts_allows_longer_holds() {
 }
 
 #[test]
+fn one_late_round_starts_relief_only_if_the_uplink_never_carried_so_many_acks() {
+    let hold_after_hiccup = |starved| {
+        let mut download = settled(STARVED);
+        let scene = Scene { starved, ..STARVED };
+        download.round(Scene {
+            up_queue_ms: 10.0,
+            ..scene
+        });
+        hold_ms(download.round(scene))
+    };
+    assert_eq!(hold_after_hiccup(0.5), 0.0);
+    assert!(hold_after_hiccup(0.1) > 3.0);
+}
+
+#[test]
+fn a_fast_flow_keeps_a_short_hold_unless_its_buffer_is_shallow() {
+    let hold_after_loss = |mbit, base_rtt_ms, buffer_ms| {
+        let scene = Scene {
+            mbit,
+            base_rtt_ms,
+            ..STARVED
+        };
+        let mut download = settled(scene);
+        download.round(Scene {
+            down_queue_ms: buffer_ms,
+            has_loss: true,
+            ..scene
+        });
+        hold_ms(download.rounds(3, scene))
+    };
+    assert_eq!(hold_after_loss(1000.0, 32.0, 10.0), 0.5);
+    assert_eq!(hold_after_loss(1000.0, 200.0, 10.0), 1.0);
+    assert_eq!(hold_after_loss(50.0, 32.0, 10.0), 0.0);
+    assert_eq!(hold_after_loss(1000.0, 32.0, 1.0), 0.0);
+}
+
+#[test]
+fn a_buffer_that_overflows_before_it_has_held_a_burst_earns_no_hold() {
+    let behind = |down_queue_ms| Scene {
+        down_queue_ms,
+        ..Scene::BUSY
+    };
+    let hold_after_overflow_at = |down_queue_ms| {
+        let mut download = settled(Scene::BUSY);
+        download.round(Scene {
+            has_loss: true,
+            ..behind(down_queue_ms)
+        });
+        hold_ms(download.rounds(4, behind(3.0)))
+    };
+    assert_eq!(hold_after_overflow_at(4.0), 0.0);
+    assert!(hold_after_overflow_at(10.0) > 3.0);
+}
+
+#[test]
 fn a_loss_ends_the_hold_unless_the_queue_will_outlast_it() {
     let hold_after_loss = |down_queue_ms| {
         let scene = Scene {

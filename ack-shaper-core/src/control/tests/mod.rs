@@ -50,6 +50,7 @@ impl Scene {
 struct Download {
     controller: Controller,
     report: Report,
+    guidance: Guidance,
 }
 
 impl Download {
@@ -64,6 +65,7 @@ impl Download {
         Self {
             controller: Controller::new(settings),
             report,
+            guidance: Guidance::default(),
         }
     }
 
@@ -97,8 +99,11 @@ impl Download {
         report.longest_gap_ns = (scene.starved * rtt_ms * MS / pauses) as u32;
         report.window_bytes = scene.window_bytes;
         report.acks.losses += u32::from(scene.has_loss);
+        let acks = u64::from(report.round.segments / 2).min(rtt_ns / self.guidance.hold_ns.max(1));
+        report.acks.advancing += acks as u32;
         report.bits = Report::TIMESTAMPS;
-        self.controller.on_report(report)
+        self.guidance = self.controller.on_report(report);
+        self.guidance
     }
 
     /// The guidance after `count` equal rounds.
