@@ -277,7 +277,7 @@ impl Catalogue<'_> {
         );
     }
 
-    /// Fast enough to be held as a precaution, which this buffer has no room for.
+    /// At this rate a hold of a millisecond already makes a burst of a dozen segments.
     fn fast_and_shallow(&mut self) {
         let link = symmetric(150, 40).with_buffer(Down, ms(4));
         let about = "150/150 Mbit/s, 40 ms, buffer of 0.1 BDP";

@@ -21,8 +21,8 @@ const SHORT_PATH_NS: f64 = 4.0 * MS;
 const BLIND_SHARE: f64 = 1.0 / 64.0;
 /// Linux sends a fast flow in bursts of this length anyway.
 const SENDER_BURST_NS: f64 = MS;
-/// A precaution that covers fewer segments saves too few ACKs to avert a flood.
-const PRECAUTION_SEGMENTS: f64 = 4.0;
+/// A flow that sends fewer in that time floods only briefly, and the flood shows the uplink thin.
+const PRECAUTION_SEGMENTS: f64 = 8.0;
 
 #[derive(Clone, Debug, Default)]
 pub struct Relief {

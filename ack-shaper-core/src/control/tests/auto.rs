@@ -202,7 +202,7 @@ fn a_fast_flow_keeps_a_short_hold_unless_its_buffer_is_shallow() {
     };
     assert_eq!(hold_after_loss(1000.0, 32.0, 10.0), 0.5);
     assert_eq!(hold_after_loss(1000.0, 200.0, 10.0), 1.0);
-    assert_eq!(hold_after_loss(50.0, 32.0, 10.0), 0.0);
+    assert_eq!(hold_after_loss(200.0, 32.0, 10.0), 0.0);
     assert_eq!(hold_after_loss(1000.0, 32.0, 1.0), 0.0);
 }
 
