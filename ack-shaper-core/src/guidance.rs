@@ -51,6 +51,8 @@ impl Guidance {
     pub const EXEMPT: u32 = 1;
     /// The receive window sets the flow's rate.
     pub const WINDOW_LIMITED: u32 = 2;
+    /// The flow is too fast to be held, so it may report less often.
+    pub const TOO_FAST: u32 = 4;
 
     /// An answer to `report` that holds nothing.
     pub fn answering(report: &Report) -> Self {

@@ -3,10 +3,12 @@
 use bytemuck::{Pod, Zeroable};
 
 use super::{Candidate, Flow, Isat};
-use crate::{Flags, MILLISECOND, Policy, Report, Round, Segment, Seq, Settings};
+use crate::{Flags, Guidance, MILLISECOND, Policy, Report, Round, Segment, Seq, Settings};
 
 /// Spares the daemon a report for each round trip of a LAN.
 const MIN_ROUND_NS: u64 = 5 * MILLISECOND;
+/// A flow that is too fast to be held may fill a CPU, and each report takes that from it.
+const TOO_FAST_ROUND_NS: u64 = 40 * MILLISECOND;
 /// Accumulated ACKs, section 3.2. Also the round of a flow whose RTT is unknown.
 const LONG_ROUND_NS: u64 = 100 * MILLISECOND;
 /// Smaller segments are never taken for a lowered MSS.
@@ -97,7 +99,7 @@ impl Arrivals {
     }
 
     #[inline(always)]
-    fn round_length_ns(&self, settings: &Settings) -> u64 {
+    fn round_length_ns(&self, settings: &Settings, guidance: &Guidance) -> u64 {
         let rtt_ns = if settings.fixed_rtt {
             self.first_rtt_ns
         } else {
@@ -105,6 +107,8 @@ impl Arrivals {
         };
         if rtt_ns == 0 || matches!(settings.policy, Policy::Accumulate) {
             rtt_ns.max(LONG_ROUND_NS)
+        } else if guidance.has(Guidance::TOO_FAST) {
+            rtt_ns.max(TOO_FAST_ROUND_NS)
         } else {
             rtt_ns.max(MIN_ROUND_NS)
         }
@@ -150,7 +154,7 @@ impl Flow {
         let idle = self.is_idle(now_ns);
         let ends_round = self.arrivals.reports == 0
             || now_ns.saturating_sub(self.arrivals.round.start_ns)
-                >= self.arrivals.round_length_ns(settings);
+                >= self.arrivals.round_length_ns(settings, &self.guidance);
         self.match_echo(now_ns, segment);
         self.note_data(now_ns, segment, idle, ends_round);
         if ends_round {
@@ -268,5 +272,28 @@ impl Flow {
             arrivals.round.flight_sum_bytes += u64::from(segment.seq.since(probe.acked_before));
             arrivals.round.flight_samples += 1;
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_flow_that_is_too_fast_to_be_held_reports_less_often() {
+        let reports_in_a_second = |bits| {
+            let mut flow = Flow::zeroed();
+            (flow.born_ns, flow.arrivals.srtt_ns) = (1, MILLISECOND);
+            flow.guidance.bits = bits;
+            let data = Segment {
+                payload_len: 1448,
+                ..Segment::default()
+            };
+            for ms in 0..1000 {
+                flow.on_ingress(&Settings::default(), ms * MILLISECOND, &data, drop);
+            }
+            flow.arrivals.reports
+        };
+        assert_eq!([0, Guidance::TOO_FAST].map(reports_in_a_second), [200, 25]);
     }
 }

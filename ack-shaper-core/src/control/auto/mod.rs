@@ -101,6 +101,9 @@ impl Auto {
         if would_idle || has_tiny_window(report, sample) {
             guidance.bits |= Guidance::WINDOW_LIMITED;
         }
+        if is_too_fast && !settings.low_latency {
+            guidance.bits |= Guidance::TOO_FAST;
+        }
 
         guidance.hold_ns = self.hold_ns as u64;
         guidance.ramp_ns = ramp_ns.filter(|_| !is_too_fast).unwrap_or(0.0) as u64;

@@ -264,6 +264,15 @@ fn one_ack_covers_at_most_a_burst_and_half_the_window() {
 }
 
 #[test]
+fn a_flow_is_marked_while_it_is_too_fast_to_be_held() {
+    let at = |mbit| Scene { mbit, ..QUEUED };
+    let mut download = settled(QUEUED);
+    let fast = download.rounds(3, at(10_000.0));
+    assert!(fast.has(Guidance::TOO_FAST) && fast.hold_ns == 0);
+    assert!(!download.round(at(1000.0)).has(Guidance::TOO_FAST));
+}
+
+#[test]
 fn a_round_that_uses_less_of_the_window_does_not_shrink_it_but_a_loss_does() {
     let lan = |down_queue_ms, has_loss| Scene {
         mbit: 100.0,
