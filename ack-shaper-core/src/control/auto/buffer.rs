@@ -1,5 +1,6 @@
 //! How deep the downlink's buffer is known to be.
 
+use crate::Report;
 use crate::control::path::Sample;
 
 #[derive(Clone, Debug, Default)]
@@ -9,9 +10,10 @@ pub struct Buffer {
 }
 
 impl Buffer {
-    pub fn note(&mut self, sample: &Sample) {
+    pub fn note(&mut self, report: &Report, sample: &Sample) {
         self.deepest_ns = self.deepest_ns.max(sample.downlink_queue_ns());
-        self.has_lost |= sample.acks.losses != 0;
+        // Without timestamps no queue ever shows, however long it is.
+        self.has_lost |= sample.acks.losses != 0 && report.has(Report::TIMESTAMPS);
     }
 
     /// Whether segments were lost though no queue has ever been as long as this burst. Holds would

@@ -77,7 +77,7 @@ impl Auto {
             (None, true) => THIN_HOLD_NS.max(sample.min_rtt_ns / 4.0),
         };
         let wanted_ns = wanted_ns.min(cover.share_ns).min(ceiling_ns);
-        self.buffer.note(sample);
+        self.buffer.note(report, sample);
         let is_shallow = !is_thin && self.buffer.is_too_small_for(wanted_ns);
         let slack_ceiling_ns = if is_shallow { 0.0 } else { wanted_ns };
         if is_thin {

@@ -225,6 +225,20 @@ fn a_buffer_that_overflows_before_it_has_held_a_burst_earns_no_hold() {
 }
 
 #[test]
+fn a_buffer_that_cannot_be_seen_is_not_taken_for_shallow() {
+    let blind = Scene {
+        has_timestamps: false,
+        ..Scene::BUSY
+    };
+    let mut download = settled(blind);
+    download.round(Scene {
+        has_loss: true,
+        ..blind
+    });
+    assert_eq!(hold_ms(download.rounds(20, blind)), 6.0);
+}
+
+#[test]
 fn a_loss_ends_the_hold_unless_the_queue_will_outlast_it() {
     let hold_after_loss = |down_queue_ms| {
         let scene = Scene {

@@ -22,6 +22,7 @@ struct Scene {
     /// The sender spreads its pauses over the round.
     is_paced: bool,
     has_loss: bool,
+    has_timestamps: bool,
     window_bytes: u32,
     sender_tick_ms: f64,
 }
@@ -37,6 +38,7 @@ impl Scene {
         echoes: 0.1,
         is_paced: false,
         has_loss: false,
+        has_timestamps: true,
         window_bytes: 8 << 20,
         sender_tick_ms: 1.0,
     };
@@ -101,7 +103,7 @@ impl Download {
         report.acks.losses += u32::from(scene.has_loss);
         let acks = u64::from(report.round.segments / 2).min(rtt_ns / self.guidance.hold_ns.max(1));
         report.acks.advancing += acks as u32;
-        report.bits = Report::TIMESTAMPS;
+        report.bits = u32::from(scene.has_timestamps) * Report::TIMESTAMPS;
         self.guidance = self.controller.on_report(report);
         self.guidance
     }
