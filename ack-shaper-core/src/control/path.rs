@@ -30,6 +30,11 @@ impl Sample {
         self.starved < 0.02
     }
 
+    /// Whether the round saw a loss or ended in a gap.
+    pub fn is_recovery(&self, report: &Report) -> bool {
+        self.acks.losses != 0 || report.has(Report::IN_GAP)
+    }
+
     /// The queue that stood at the downlink's bottleneck throughout the round.
     pub fn downlink_queue_ns(&self) -> f64 {
         // Up to a tick of the uplink's share is rounding in the sender's clock.

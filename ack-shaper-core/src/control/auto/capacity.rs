@@ -26,7 +26,7 @@ impl Capacity {
 
     /// Whether the uplink would carry all the ACKs that the stack sends for such a round.
     pub fn suffices(&self, report: &Report, sample: &Sample) -> bool {
-        let is_recovery = sample.acks.losses != 0 || report.has(Report::IN_GAP);
+        let is_recovery = sample.is_recovery(report);
         let acks = f64::from(report.round.segments) / if is_recovery { 1.0 } else { 2.0 };
         acks < SAME_RATE * self.known_rate * report.duration_ns() as f64
     }

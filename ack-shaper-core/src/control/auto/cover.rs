@@ -32,8 +32,7 @@ pub struct Cover {
 
 impl Window {
     pub fn cover(&mut self, report: &Report, sample: &Sample, last_segment_time_ns: f64) -> Cover {
-        let is_steady =
-            sample.is_smooth() && sample.acks.losses == 0 && !report.has(Report::IN_GAP);
+        let is_steady = sample.is_smooth() && !sample.is_recovery(report);
         let remembered_ns = if is_steady {
             MEMORY * self.lasts_ns
         } else {

@@ -46,7 +46,7 @@ impl Slack {
 
         if is_thin && is_flooded {
             // It is the uplink that makes the sender wait, so the round says nothing of the hold.
-        } else if sample.acks.losses != 0 || report.has(Report::IN_GAP) {
+        } else if sample.is_recovery(report) {
             self.hold_ns = if !is_thin {
                 // What is left of the queue once the window has halved.
                 let left_ns = (queue_ns + self.hold_ns - sample.min_rtt_ns) / 2.0;
