@@ -27,7 +27,7 @@ pub struct Stack {
     segments_at_request: u32,
     pub window: u16,
     duplicates: u8,
-    /// Retransmissions have begun to fill the lowest gap.
+    /// Retransmissions have begun to fill the gaps.
     filling: u8,
     ece: u8,
     /// The count of CWRs when ECE went up.
@@ -199,13 +199,13 @@ impl Flow {
             return Ok(());
         }
         // An ACK that goes no further than the segment it answers has only narrowed the gap. A
-        // sender with SACK needs the first of those and the one that closes it; without SACK it
-        // retransmits one segment for each.
+        // sender with SACK needs the first of a recovery, and each that closes a gap; without SACK
+        // it retransmits one segment for each.
         let narrows =
             ack.has_sack() && (advance <= self.arrivals.mss || ack.ack == self.arrivals.last_end);
         let continues = narrows && stack.filling != 0;
-        stack.filling = u8::from(narrows);
-        // Duplicates count for the whole recovery. Three for each gap would flood a thin uplink.
+        // Both count for the whole recovery. Starting anew at each gap would flood a thin uplink.
+        stack.filling = u8::from(ack.has_sack());
         if !ack.has_sack() {
             stack.duplicates = 0;
         }

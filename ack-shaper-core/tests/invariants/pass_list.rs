@@ -234,15 +234,17 @@ fn a_dsack_passes_below_the_acknowledgment_and_inside_a_block() {
 }
 
 #[test]
-fn the_first_ack_that_narrows_a_gap_and_the_one_that_closes_it_pass() {
+fn the_first_ack_of_a_recovery_that_narrows_a_gap_and_each_that_closes_one_pass() {
     let mut download = Download::holding(Peers::USUAL);
-    download.play(&[Lose(4), Data(5), Lose(2), Data(1)]);
     let filled = Pass(GapFilled);
-    assert_eq!(
-        download.play(&[Retransmit(0); 6]),
-        [filled, Hold, Hold, filled, filled, filled]
-    );
-    assert_eq!(download.play(&[Data(1)]), [Hold]);
+    for _recovery in 0..2 {
+        download.play(&[Lose(4), Data(5), Lose(2), Data(1)]);
+        assert_eq!(
+            download.play(&[Retransmit(0); 6]),
+            [filled, Hold, Hold, filled, Hold, filled]
+        );
+        assert_eq!(download.play(&[Data(1)]), [Hold]);
+    }
 }
 
 #[test]

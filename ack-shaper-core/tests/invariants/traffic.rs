@@ -40,7 +40,7 @@ struct Stream {
     duplicates: u32,
     /// Gaps below this have been made known to the sender.
     reported: u32,
-    is_narrowing: bool,
+    is_filling: bool,
     is_congested: bool,
     is_finished: bool,
     /// Since the start, a pause or a request.
@@ -258,7 +258,7 @@ impl Traffic {
             }
         } else if stream.received > before && islands_before > 0 {
             let closes = stream.islands.len() < islands_before;
-            let is_first = !mem::replace(&mut stream.is_narrowing, !closes);
+            let is_first = !mem::replace(&mut stream.is_filling, !stream.islands.is_empty());
             stream.duplicates *= u32::from(!stream.islands.is_empty());
             let matters = before < stream.reported && (closes || is_first || !self.peers.sack);
             duty = matters.then_some(Duty::GapFilled);
