@@ -14,6 +14,7 @@ mod cover;
 mod ramp;
 mod relief;
 mod slack;
+mod taper;
 
 use super::{MS, fixed_point, path::Sample};
 use crate::{Guidance, Report, Settings};
@@ -22,6 +23,7 @@ use cover::Window;
 use ramp::Ramp;
 use relief::Relief;
 use slack::Slack;
+use taper::Taper;
 
 /// Where ACKs have never queued, a longer hold would gain little and only make larger bursts.
 const WIDE_HOLD_NS: f64 = 6.0 * MS;
@@ -41,6 +43,7 @@ pub struct Auto {
     relief: Relief,
     window: Window,
     buffer: Buffer,
+    taper: Taper,
     hold_ns: f64,
 }
 
@@ -87,11 +90,13 @@ impl Auto {
         let needed_ns = relief_ns.max(match ramp_ns {
             Some(_) => self.ramp.unbroken_hold_ns(report, sample),
             None if is_shallow => 0.0,
-            None => relief::precaution_ns(sample),
+            None if self.relief.knows_the_uplink(report, sample) => relief::precaution_ns(sample),
+            None => relief::precaution_ns(sample).max(self.taper.least_hold_ns(sample)),
         });
         self.hold_ns = slack_ns.max(needed_ns).min(ceiling_ns);
 
-        let is_too_fast = cover.burst_ns < MIN_BURST_NS;
+        // The first report is of one segment, and its rate is chance.
+        let is_too_fast = report.number > 1 && cover.burst_ns < MIN_BURST_NS;
         // The stack's own ACKs come two segments apart; a shorter hold would only delay them.
         if is_too_fast || (self.hold_ns < 2.0 * sample.isat_ns && needed_ns < self.hold_ns) {
             self.hold_ns = 0.0;
@@ -113,6 +118,10 @@ impl Auto {
         guidance.alpha = fixed_point((last_segment_time_ns - self.hold_ns) / sample.min_rtt_ns)
             .min(u32::MAX.into()) as u32;
         guidance.max_segments = cover.segments(ramp_ns.is_some());
+        if ramp_ns.is_some() && self.hold_ns == 0.0 {
+            guidance.max_segments = guidance.max_segments.min(ramp::TRAIN_SEGMENTS);
+        }
+        self.taper.note(self.hold_ns.max(guidance.ramp_ns as f64));
     }
 }
 

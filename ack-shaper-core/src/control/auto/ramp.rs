@@ -5,6 +5,9 @@ use crate::control::{MS, path::Sample};
 
 /// CUBIC's HyStart ends slow start in time only if it sees trains of ACKs under 2 ms apart.
 const MAX_SPACING_NS: f64 = 1.8 * MS;
+/// An ACK inside a train covers at most this many segments. The sender answers with twice as many,
+/// and larger bursts make the first overflow of a shallow buffer worse.
+pub const TRAIN_SEGMENTS: u32 = 12;
 /// Slow start is over after this many rounds in which the rate grew by less than `GROWTH`.
 const FLAT_ROUNDS: u32 = 3;
 const GROWTH: f64 = 1.25;

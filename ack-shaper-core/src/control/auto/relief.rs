@@ -39,6 +39,11 @@ impl Relief {
         self.queued_rounds == PROOF_ROUNDS
     }
 
+    /// Whether the uplink has shown itself to be thin, or wide enough for such a round.
+    pub fn knows_the_uplink(&self, report: &Report, sample: &Sample) -> bool {
+        self.has_seen_a_queue() || self.capacity.suffices(report, sample)
+    }
+
     pub fn update(&mut self, report: &Report, sample: &Sample, last_segment_time_ns: f64) -> f64 {
         if let Some(queue_ns) = sample.uplink_queue_ns {
             // A paced sender answers an ACK with its next segment, which looks like a queue too.

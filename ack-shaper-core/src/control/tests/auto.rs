@@ -53,6 +53,40 @@ fn slow_start_keeps_acks_close_enough_for_hystart() {
 }
 
 #[test]
+fn an_ack_inside_a_train_covers_few_segments() {
+    let most_segments = |is_paced| {
+        let mut download = Download::new(Settings::new(Policy::Auto), 40.0);
+        let scene = Scene {
+            is_paced,
+            ..STARVED
+        };
+        download.rounds(2, scene).max_segments
+    };
+    assert_eq!([false, true].map(most_segments), [12, 64]);
+}
+
+#[test]
+fn a_hold_tapers_off_until_the_uplink_has_carried_all_acks() {
+    let mut download = settled(QUEUED);
+    download.rounds(5, QUEUED);
+    let fast = |scene| Scene {
+        mbit: 140.0,
+        ..scene
+    };
+    assert!(hold_ms(download.rounds(8, fast(QUEUED))) > 5.9);
+    let mut fall = || [(); 16].map(|()| hold_ms(download.round(fast(STARVED))));
+    let first = fall();
+    assert!(first[0] > 4.0 && first[15] == 0.0, "{first:?}");
+    for pair in first.windows(2).filter(|pair| pair[1] != 0.0) {
+        assert!(pair[1] > 0.7 * pair[0], "{first:?}");
+    }
+
+    download.rounds(3, fast(STARVED));
+    assert!(hold_ms(download.rounds(8, fast(QUEUED))) > 5.9);
+    assert!(hold_ms(download.round(fast(STARVED))) < 2.0);
+}
+
+#[test]
 fn a_paced_start_is_thinned_once_it_has_many_acks_and_until_it_ends() {
     let paced = |starved| Scene {
         starved,
@@ -62,7 +96,8 @@ fn a_paced_start_is_thinned_once_it_has_many_acks_and_until_it_ends() {
     let mut download = Download::new(Settings::new(Policy::Auto), 40.0);
     let holds = [0.97, 0.94, 0.88, 0.75, 0.5].map(|share| hold_ms(download.round(paced(share))));
     assert_eq!(holds, [0.0, 0.0, 2.0, 2.0, 2.0]);
-    assert_eq!(hold_ms(download.rounds(3, paced(0.5))), 0.0);
+    assert_eq!(hold_ms(download.rounds(3, paced(0.5))), 1.5);
+    assert_eq!(hold_ms(download.rounds(5, paced(0.5))), 0.0);
 }
 
 #[test]
@@ -239,13 +274,18 @@ fn a_buffer_that_cannot_be_seen_is_not_taken_for_shallow() {
 }
 
 #[test]
-fn a_loss_ends_the_hold_unless_the_queue_will_outlast_it() {
+fn on_a_wide_uplink_a_loss_ends_the_hold_unless_the_queue_will_outlast_it() {
     let hold_after_loss = |down_queue_ms| {
         let scene = Scene {
             down_queue_ms,
             ..Scene::BUSY
         };
-        let mut download = settled(scene);
+        let wide = Scene {
+            mbit: 200.0,
+            ..STARVED
+        };
+        let mut download = settled(wide);
+        download.rounds(12, wide);
         assert_eq!(hold_ms(download.rounds(8, scene)), 6.0);
         hold_ms(download.round(Scene {
             has_loss: true,
@@ -284,6 +324,17 @@ fn a_flow_is_marked_while_it_is_too_fast_to_be_held() {
     let fast = download.rounds(3, at(10_000.0));
     assert!(fast.has(Guidance::TOO_FAST) && fast.hold_ns == 0);
     assert!(!download.round(at(1000.0)).has(Guidance::TOO_FAST));
+}
+
+#[test]
+fn the_first_report_never_marks_a_flow_as_too_fast() {
+    let mut download = Download::new(Settings::new(Policy::Auto), 40.0);
+    let fast = Scene {
+        mbit: 10_000.0,
+        ..STARVED
+    };
+    let marks = [(); 2].map(|()| download.round(fast).has(Guidance::TOO_FAST));
+    assert_eq!(marks, [false, true]);
 }
 
 #[test]
