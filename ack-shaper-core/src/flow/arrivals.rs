@@ -37,6 +37,8 @@ pub struct Arrivals {
     pub last_end: Seq,
     /// What acknowledges the last FIN, which data may have followed out of order.
     pub after_fin: Seq,
+    /// What has arrived beyond this came in segments of `mss` bytes.
+    pub uneven_end: Seq,
     /// In the current round.
     longest_gap_ns: u32,
     last_size: u32,
@@ -48,6 +50,7 @@ pub struct Arrivals {
     pub closed: u8,
     /// A wrapping count of segments with CWR.
     pub cwrs: u8,
+    padding: u32,
 }
 
 impl Arrivals {
@@ -64,10 +67,22 @@ impl Arrivals {
         self.srtt_ns = candidate.rtt_ns;
         self.first_rtt_ns = candidate.rtt_ns;
         self.last_end = ack.ack;
+        self.uneven_end = if ack.has_sack() {
+            ack.sack[0].end
+        } else {
+            ack.ack
+        };
     }
 
     #[inline(always)]
-    fn note_size(&mut self, segment: &Segment, count: u32) {
+    fn note_size(&mut self, segment: &Segment, count: u32, acked: Seq) {
+        // It keeps up with the stream, or it would seem to lie ahead once the numbers wrap.
+        let uneven_end = if segment.payload_len == count.wrapping_mul(self.mss) {
+            acked
+        } else {
+            segment.seq + segment.payload_len
+        };
+        self.uneven_end = self.uneven_end + uneven_end.since(self.uneven_end);
         let size = segment.wire_size();
         // Equal segments in mid-stream are full ones, even if smaller than before.
         let steady = size == self.last_size && size >= MIN_MSS && !segment.flags.any(Flags::PSH);
@@ -238,7 +253,7 @@ impl Flow {
             arrivals.round.in_order_segments += count;
         }
 
-        arrivals.note_size(segment, count);
+        arrivals.note_size(segment, count, self.stack.ack);
         arrivals.last_ns = now_ns;
         arrivals.last_end = segment.seq + segment.payload_len;
         arrivals.last_tsecr = segment.tsecr;

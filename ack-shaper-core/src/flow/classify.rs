@@ -199,10 +199,14 @@ impl Flow {
             return Ok(());
         }
         // An ACK that goes no further than the segment it answers has only narrowed the gap. A
-        // sender with SACK needs the first of a recovery, and each that closes a gap; without SACK
-        // it retransmits one segment for each.
-        let narrows =
-            ack.has_sack() && (advance <= self.arrivals.mss || ack.ack == self.arrivals.last_end);
+        // router may have seen later ones by now, but no full segment fits into so small an advance
+        // beside a gap.
+        let arrivals = &self.arrivals;
+        let skips_nothing = ack.ack == arrivals.last_end
+            || (advance <= arrivals.mss && !arrivals.uneven_end.is_after(stack.ack));
+        let narrows = ack.has_sack() && skips_nothing;
+        // A sender with SACK needs the first of a recovery, and each that closes a gap; without
+        // SACK it retransmits one segment for each.
         let continues = narrows && stack.filling != 0;
         // Both count for the whole recovery. Starting anew at each gap would flood a thin uplink.
         stack.filling = u8::from(ack.has_sack());

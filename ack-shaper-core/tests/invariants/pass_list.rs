@@ -5,6 +5,7 @@ use ack_shaper_core::{
     Reason::{self, *},
     SECOND, Settings,
     Verdict::{self, Forward, Hold, Pass},
+    packet::Direction,
 };
 
 use crate::{
@@ -244,6 +245,51 @@ fn the_first_ack_of_a_recovery_that_narrows_a_gap_and_each_that_closes_one_pass(
             [filled, Hold, Hold, filled, Hold, filled]
         );
         assert_eq!(download.play(&[Data(1)]), [Hold]);
+    }
+}
+
+/// The verdicts on the ACKs of `count` retransmissions and a new segment. A router may see all of
+/// those before the first ACK.
+fn verdicts_on_a_router(download: &mut Download, count: usize) -> Vec<Verdict> {
+    (0..count).for_each(|_| download.traffic.play(Retransmit(0)));
+    download.traffic.play(Data(1));
+    let events = &mut download.traffic.events;
+    let last_ns = events[events.len() - 1].at_ns;
+    events.sort_by_key(|event| matches!(event.direction, Direction::Egress));
+    events.iter_mut().for_each(|event| event.at_ns = last_ns);
+    download.play(&[])
+}
+
+#[test]
+fn a_router_tells_narrowing_from_closing_when_segments_are_full() {
+    let mut download = Download::holding(Peers::USUAL);
+    download.play(&[Short(100), Data(20), Lose(3), Data(5), Lose(2), Data(1)]);
+    let filled = Pass(GapFilled);
+    assert_eq!(
+        verdicts_on_a_router(&mut download, 4)[..4],
+        [filled, Hold, filled, Hold]
+    );
+}
+
+#[test]
+fn an_ack_that_closes_a_gap_passes_however_little_it_advances() {
+    for island in [1, 100, MSS - 200] {
+        let gaps = [
+            &[Lose(1), Data(5)][..],
+            &[LoseShort(200), Short(island)],
+            &[Lose(1), Data(5)],
+        ]
+        .concat();
+        let mut download = Download::holding(Peers::USUAL);
+        download.play(&gaps);
+        assert_eq!(
+            verdicts_on_a_router(&mut download, 2)[..2],
+            passes::<2>(GapFilled)
+        );
+
+        let mut download = Download::holding(Peers::USUAL);
+        download.play(&gaps);
+        assert_eq!(download.play(&[Retransmit(0); 2]), passes::<2>(GapFilled));
     }
 }
 

@@ -48,6 +48,8 @@ pub enum Step {
     Short(u32),
     /// This many segments never arrive.
     Lose(u32),
+    /// One segment of this many bytes never arrives.
+    LoseShort(u32),
     /// This many times, one segment is lost and two arrive. As many retransmissions follow.
     Gaps(u32),
     /// The first segment of the gap with this index arrives.
@@ -203,6 +205,7 @@ fn step() -> impl Strategy<Value = Step> {
         10 => (2..=5_u32).prop_map(Step::Merged),
         3 => (1..500_u32).prop_map(Step::Short),
         14 => (1..=4_u32).prop_map(Step::Lose),
+        3 => (1..500_u32).prop_map(Step::LoseShort),
         1 => (4..7_u32).prop_map(Step::Gaps),
         50 => Just(Step::Retransmit(0)),
         6 => (1..4_usize).prop_map(Step::Retransmit),

@@ -86,8 +86,9 @@ impl Traffic {
             Step::Data(count) => (0..count).for_each(|_| self.send_new(MSS, Flags::ACK)),
             Step::Merged(count) => self.send_new(count * MSS, Flags::ACK),
             Step::Short(bytes) => self.send_new(bytes, Flags::ACK | Flags::PSH),
-            Step::Lose(_) | Step::Fin if self.stream.is_finished => {}
+            Step::Lose(_) | Step::LoseShort(_) | Step::Fin if self.stream.is_finished => {}
             Step::Lose(count) => self.stream.sent += count * MSS,
+            Step::LoseShort(bytes) => self.stream.sent += bytes,
             Step::Gaps(count) => (0..count)
                 .flat_map(|_| [Step::Lose(1), Step::Data(2)])
                 .chain((0..count).map(|_| Step::Retransmit(0)))
