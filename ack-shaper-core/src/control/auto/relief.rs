@@ -13,9 +13,13 @@ const GROWTH: f64 = 1.5;
 const FADE_NS: f64 = 4000.0 * MS;
 /// The hold may add this share to a round trip, which bounds its cost when the queue is not made
 /// of ACKs. On a short path it may reach `SHORT_PATH_NS` all the same, and behind a queue on the
-/// downlink half of that queue, which bridges the wait.
+/// downlink what that queue bridges.
 const MAX_SHARE: f64 = 1.0 / 16.0;
 const SHORT_PATH_NS: f64 = 4.0 * MS;
+/// A flow that pauses for this share of a round, though a queue stands, shares the downlink.
+const SHARED_STARVED: f64 = 0.5;
+/// Its longer hold covers no more than this, because its bursts meet a buffer that others fill.
+const SHARED_SEGMENTS: f64 = 16.0;
 /// Where the uplink cannot be seen, or not in time, a hold of this share of the RTT is cheap
 /// insurance.
 const BLIND_SHARE: f64 = 1.0 / 64.0;
@@ -66,7 +70,7 @@ impl Relief {
         if !self.has_seen_a_queue() && self.capacity.suffices(report, sample) {
             self.hold_ns = 0.0;
         }
-        let cheap_ns = SHORT_PATH_NS.max(sample.downlink_queue_ns() / 2.0);
+        let cheap_ns = SHORT_PATH_NS.max(bridged_ns(sample, self.last_queue_ns));
         let ceiling_ns =
             (MAX_SHARE * last_segment_time_ns).max(cheap_ns.min(last_segment_time_ns / 4.0));
         self.hold_ns = self.hold_ns.min(ceiling_ns);
@@ -78,6 +82,18 @@ impl Relief {
         } else {
             0.0
         })
+    }
+}
+
+/// The wait that the downlink's queue bridges: half of it, or all if other flows keep it filled.
+fn bridged_ns(sample: &Sample, uplink_queue_ns: f64) -> f64 {
+    let queue_ns = sample.downlink_queue_ns();
+    // A long queue on the uplink bunches ACKs, which makes a lone flow pause too.
+    let is_shared = sample.starved > SHARED_STARVED && uplink_queue_ns < sample.min_rtt_ns / 2.0;
+    if is_shared {
+        (queue_ns / 2.0).max(queue_ns.min(SHARED_SEGMENTS * sample.mss / sample.rate))
+    } else {
+        queue_ns / 2.0
     }
 }
 

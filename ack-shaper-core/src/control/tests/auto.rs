@@ -167,6 +167,34 @@ fn relief_goes_further_behind_a_queue_on_the_downlink() {
 }
 
 #[test]
+fn relief_uses_all_of_a_queue_that_other_flows_keep_up_but_only_for_small_bursts() {
+    let shared = Scene {
+        mbit: 30.0,
+        down_queue_ms: 12.0,
+        up_queue_ms: 10.0,
+        starved: 0.75,
+        ..Scene::BUSY
+    };
+    let hold = |scene| hold_ms(settled(scene).rounds(20, scene));
+    assert!(hold(shared) > 12.0);
+    let alone = Scene {
+        starved: 0.3,
+        ..shared
+    };
+    let bunched = Scene {
+        up_queue_ms: 30.0,
+        ..shared
+    };
+    let fast = Scene {
+        mbit: 150.0,
+        ..shared
+    };
+    for hold_ms in [alone, bunched, fast].map(hold) {
+        assert!((6.0..7.0).contains(&hold_ms), "{hold_ms}");
+    }
+}
+
+#[test]
 fn relief_that_proves_free_outlasts_its_cause() {
     let mut download = settled(THIN);
     download.rounds(3, THIN);
