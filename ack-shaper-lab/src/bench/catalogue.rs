@@ -255,6 +255,15 @@ impl Catalogue<'_> {
             10,
         );
 
+        let mut link = symmetric(20, 10);
+        let (usual, stall) = (link.paths.up.delay.at(Duration::ZERO), ms(20));
+        for at in (1..10).map(s) {
+            let delay = link.paths.up.delay.then(at, usual + stall);
+            link.paths.up.delay = delay.then(at + stall, usual);
+        }
+        let about = "10 ms, ACKs 20 ms late for 20 ms of each second";
+        add("hiccups", about, link, 10);
+
         let mut link = base();
         link.paths.down.reordering = Reordering {
             share: Percent(1.0),
