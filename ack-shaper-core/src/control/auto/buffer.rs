@@ -3,15 +3,26 @@
 use crate::Report;
 use crate::control::path::Sample;
 
+/// The share of the buffer that a burst may take. The rest is for ACKs that come late, whose delay
+/// adds to the burst.
+const BURST_SHARE: f64 = 1.0 / 3.0;
+
 #[derive(Clone, Debug, Default)]
 pub struct Buffer {
+    /// The longest queue that stood throughout a round.
     deepest_ns: f64,
+    /// The longest queue, with the burst on top that our hold caused.
+    peak_ns: f64,
     has_lost: bool,
 }
 
 impl Buffer {
-    pub fn note(&mut self, report: &Report, sample: &Sample) {
-        self.deepest_ns = self.deepest_ns.max(sample.downlink_queue_ns());
+    pub fn note(&mut self, report: &Report, sample: &Sample, held_ns: f64) {
+        let queue_ns = sample.downlink_queue_ns();
+        self.deepest_ns = self.deepest_ns.max(queue_ns);
+        // A hold that left the link idle made no burst of its whole length.
+        let burst_ns = if sample.is_smooth() { held_ns } else { 0.0 };
+        self.peak_ns = self.peak_ns.max(queue_ns + burst_ns);
         // Without timestamps no queue ever shows, however long it is.
         self.has_lost |= sample.acks.losses != 0 && report.has(Report::TIMESTAMPS);
     }
@@ -20,5 +31,14 @@ impl Buffer {
     /// then make each overflow lose more of them.
     pub fn is_too_small_for(&self, burst_ns: f64) -> bool {
         self.has_lost && self.deepest_ns < burst_ns
+    }
+
+    /// The longest burst that leaves room to spare. Nothing limits it before the first loss.
+    pub fn room_ns(&self) -> f64 {
+        if self.has_lost {
+            BURST_SHARE * self.peak_ns
+        } else {
+            f64::INFINITY
+        }
     }
 }

@@ -15,6 +15,7 @@ mod ramp;
 mod relief;
 mod slack;
 mod taper;
+mod thinness;
 
 use super::{MS, fixed_point, path::Sample};
 use crate::{Guidance, Report, Settings};
@@ -24,10 +25,11 @@ use ramp::Ramp;
 use relief::Relief;
 use slack::Slack;
 use taper::Taper;
+use thinness::Thinness;
 
 /// Where ACKs have never queued, a longer hold would gain little and only make larger bursts.
 const WIDE_HOLD_NS: f64 = 6.0 * MS;
-/// Where they have, the hold may reach this, or a quarter of the least RTT.
+/// Where they have, the hold may reach this, or a third of the least RTT.
 const THIN_HOLD_NS: f64 = 16.0 * MS;
 /// Under `--low-latency`, the bursts that longer holds cause would be the queue.
 const LOW_LATENCY_HOLD_NS: f64 = 3.0 * MS;
@@ -41,6 +43,7 @@ pub struct Auto {
     ramp: Ramp,
     slack: Slack,
     relief: Relief,
+    thinness: Thinness,
     window: Window,
     buffer: Buffer,
     taper: Taper,
@@ -72,17 +75,30 @@ impl Auto {
         }
 
         let ramp_ns = self.ramp.update(report, sample);
-        let relief_ns = self.relief.update(report, sample, last_segment_time_ns);
-        let is_thin = self.relief.has_seen_a_queue();
+        if let Some(queue_ns) = sample.uplink_queue_ns {
+            let is_real = self.thinness.note(report, sample, queue_ns);
+            self.relief.note(report, sample, is_real, queue_ns);
+        }
+        let is_thin = self.thinness.is_thin();
+        let is_wide = self.thinness.is_wide(report, sample);
+        let relief_ns = self
+            .relief
+            .update(report, sample, is_wide, last_segment_time_ns);
         let wanted_ns = match (ramp_ns, is_thin) {
             (Some(_), _) => 0.0,
             (None, false) => WIDE_HOLD_NS,
-            (None, true) => THIN_HOLD_NS.max(sample.min_rtt_ns / 4.0),
+            (None, true) => THIN_HOLD_NS.max(sample.min_rtt_ns / 3.0),
         };
         let wanted_ns = wanted_ns.min(cover.share_ns).min(ceiling_ns);
-        self.buffer.note(report, sample);
+        self.buffer.note(report, sample, self.hold_ns);
         let is_shallow = !is_thin && self.buffer.is_too_small_for(wanted_ns);
-        let slack_ceiling_ns = if is_shallow { 0.0 } else { wanted_ns };
+        let slack_ceiling_ns = if is_shallow {
+            0.0
+        } else if is_thin {
+            wanted_ns
+        } else {
+            wanted_ns.min(self.buffer.room_ns())
+        };
         if is_thin {
             self.slack.learn(sample, self.hold_ns);
         }
@@ -90,7 +106,7 @@ impl Auto {
         let needed_ns = relief_ns.max(match ramp_ns {
             Some(_) => self.ramp.unbroken_hold_ns(report, sample),
             None if is_shallow => 0.0,
-            None if self.relief.knows_the_uplink(report, sample) => relief::precaution_ns(sample),
+            None if is_thin || is_wide => relief::precaution_ns(sample),
             None => relief::precaution_ns(sample).max(self.taper.least_hold_ns(sample)),
         });
         self.hold_ns = slack_ns.max(needed_ns).min(ceiling_ns);

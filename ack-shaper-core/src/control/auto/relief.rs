@@ -1,13 +1,8 @@
 //! The hold that keeps ACKs from queueing on the uplink.
 
-use super::capacity::Capacity;
 use crate::Report;
 use crate::control::{MS, path::Sample};
 
-/// A queue below this is lost in the sender's one-millisecond timestamps.
-const NOISE_NS: f64 = 1.2 * MS;
-/// A queue in one round may be a lost ACK or a hiccup of the sender.
-const PROOF_ROUNDS: u8 = 2;
 const GROWTH: f64 = 1.5;
 /// Without a queue the hold fades with this time constant, which finds a wider uplink again.
 const FADE_NS: f64 = 4000.0 * MS;
@@ -32,42 +27,31 @@ const PRECAUTION_SEGMENTS: f64 = 8.0;
 pub struct Relief {
     hold_ns: f64,
     last_queue_ns: f64,
-    /// Rounds in a row with a queue, until they reach [`PROOF_ROUNDS`].
-    queued_rounds: u8,
-    capacity: Capacity,
 }
 
 impl Relief {
-    /// Whether the uplink has ever shown itself to be thin.
-    pub fn has_seen_a_queue(&self) -> bool {
-        self.queued_rounds == PROOF_ROUNDS
-    }
-
-    /// Whether the uplink has shown itself to be thin, or wide enough for such a round.
-    pub fn knows_the_uplink(&self, report: &Report, sample: &Sample) -> bool {
-        self.has_seen_a_queue() || self.capacity.suffices(report, sample)
-    }
-
-    pub fn update(&mut self, report: &Report, sample: &Sample, last_segment_time_ns: f64) -> f64 {
-        if let Some(queue_ns) = sample.uplink_queue_ns {
-            // A paced sender answers an ACK with its next segment, which looks like a queue too.
-            let is_queued = queue_ns > NOISE_NS + 2.0 * sample.isat_ns.min(MS);
-            if !self.has_seen_a_queue() {
-                self.queued_rounds = if is_queued { self.queued_rounds + 1 } else { 0 };
+    /// Follows the wait that a round met on the uplink, and whether that was a real queue.
+    pub fn note(&mut self, report: &Report, sample: &Sample, is_real: bool, queue_ns: f64) {
+        if !is_real {
+            self.hold_ns *= 1.0 - (report.duration_ns() as f64 / FADE_NS).min(0.5);
+            if self.hold_ns < sample.isat_ns {
+                self.hold_ns = 0.0;
             }
-            if !is_queued {
-                self.hold_ns *= 1.0 - (report.duration_ns() as f64 / FADE_NS).min(0.5);
-                if self.hold_ns < sample.isat_ns {
-                    self.hold_ns = 0.0;
-                }
-            } else if queue_ns > 0.9 * self.last_queue_ns {
-                self.hold_ns = (GROWTH * self.hold_ns).max(queue_ns * 0.75);
-            }
-            self.last_queue_ns = queue_ns;
-            self.capacity.note(report, sample, is_queued);
+        } else if queue_ns > 0.9 * self.last_queue_ns || self.hold_ns == 0.0 {
+            self.hold_ns = (GROWTH * self.hold_ns).max(queue_ns * 0.75);
         }
+        self.last_queue_ns = queue_ns;
+    }
+
+    pub fn update(
+        &mut self,
+        report: &Report,
+        sample: &Sample,
+        is_wide: bool,
+        last_segment_time_ns: f64,
+    ) -> f64 {
         // Otherwise one late ACK would cost a wide link seconds of holds.
-        if !self.has_seen_a_queue() && self.capacity.suffices(report, sample) {
+        if is_wide {
             self.hold_ns = 0.0;
         }
         let cheap_ns = SHORT_PATH_NS.max(bridged_ns(sample, self.last_queue_ns));

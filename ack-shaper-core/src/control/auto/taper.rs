@@ -6,7 +6,7 @@
 use crate::control::path::Sample;
 
 /// The share of a hold that is left after a round.
-const KEPT: f64 = 0.75;
+const KEPT: f64 = 2.0 / 3.0;
 
 #[derive(Clone, Debug, Default)]
 pub struct Taper {

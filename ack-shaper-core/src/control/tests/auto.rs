@@ -1,37 +1,5 @@
-use super::{Download, MS, MSS, Scene};
+use super::{Download, MSS, QUEUED, STARVED, Scene, THIN, hold_ms, settled};
 use crate::{Guidance, MILLISECOND, Policy, Report, Seq, Settings};
-
-const STARVED: Scene = Scene {
-    starved: 0.5,
-    ..Scene::BUSY
-};
-const QUEUED: Scene = Scene {
-    down_queue_ms: 30.0,
-    ..Scene::BUSY
-};
-const THIN: Scene = Scene {
-    up_queue_ms: 20.0,
-    ..STARVED
-};
-
-/// A download that has seen the path empty, and whose slow start is over.
-fn settled(scene: Scene) -> Download {
-    let mut download = Download::new(Settings::new(Policy::Auto), scene.base_rtt_ms);
-    download.rounds(
-        6,
-        Scene {
-            down_queue_ms: 0.0,
-            up_queue_ms: 0.0,
-            starved: 0.5,
-            ..scene
-        },
-    );
-    download
-}
-
-fn hold_ms(guidance: Guidance) -> f64 {
-    guidance.hold_ns as f64 / MS
-}
 
 #[test]
 fn a_sender_that_waits_for_acks_gets_them_at_once() {
@@ -76,9 +44,9 @@ fn a_hold_tapers_off_until_the_uplink_has_carried_all_acks() {
     assert!(hold_ms(download.rounds(8, fast(QUEUED))) > 5.9);
     let mut fall = || [(); 16].map(|()| hold_ms(download.round(fast(STARVED))));
     let first = fall();
-    assert!(first[0] > 4.0 && first[15] == 0.0, "{first:?}");
+    assert!(first[0] > 3.9 && first[15] == 0.0, "{first:?}");
     for pair in first.windows(2).filter(|pair| pair[1] != 0.0) {
-        assert!(pair[1] > 0.7 * pair[0], "{first:?}");
+        assert!(pair[1] > 0.66 * pair[0], "{first:?}");
     }
 
     download.rounds(3, fast(STARVED));
@@ -96,7 +64,7 @@ fn a_paced_start_is_thinned_once_it_has_many_acks_and_until_it_ends() {
     let mut download = Download::new(Settings::new(Policy::Auto), 40.0);
     let holds = [0.97, 0.94, 0.88, 0.75, 0.5].map(|share| hold_ms(download.round(paced(share))));
     assert_eq!(holds, [0.0, 0.0, 2.0, 2.0, 2.0]);
-    assert_eq!(hold_ms(download.rounds(3, paced(0.5))), 1.5);
+    assert!((1.3..1.4).contains(&hold_ms(download.rounds(3, paced(0.5)))));
     assert_eq!(hold_ms(download.rounds(5, paced(0.5))), 0.0);
 }
 
@@ -223,31 +191,6 @@ fn relief_fades_once_the_uplink_is_free() {
 }
 
 #[test]
-fn only_an_uplink_queue_that_lasts_allows_longer_holds() {
-    let hold_after = |rounds| {
-        let mut download = settled(THIN);
-        download.rounds(rounds, THIN);
-        hold_ms(download.rounds(6, QUEUED))
-    };
-    assert_eq!((hold_after(1), hold_after(2)), (6.0, 16.0));
-}
-
-#[test]
-fn one_late_round_starts_relief_only_if_the_uplink_never_carried_so_many_acks() {
-    let hold_after_hiccup = |starved| {
-        let mut download = settled(STARVED);
-        let scene = Scene { starved, ..STARVED };
-        download.round(Scene {
-            up_queue_ms: 10.0,
-            ..scene
-        });
-        hold_ms(download.round(scene))
-    };
-    assert_eq!(hold_after_hiccup(0.5), 0.0);
-    assert!(hold_after_hiccup(0.1) > 3.0);
-}
-
-#[test]
 fn a_fast_flow_keeps_a_short_hold_unless_its_buffer_is_shallow() {
     let hold_after_loss = |mbit, base_rtt_ms, buffer_ms| {
         let scene = Scene {
@@ -285,6 +228,28 @@ fn a_buffer_that_overflows_before_it_has_held_a_burst_earns_no_hold() {
     };
     assert_eq!(hold_after_overflow_at(4.0), 0.0);
     assert!(hold_after_overflow_at(10.0) > 3.0);
+}
+
+#[test]
+fn a_burst_takes_a_third_of_a_buffer_that_has_overflowed() {
+    let hold_behind_buffer_of = |down_queue_ms| {
+        let full = Scene {
+            down_queue_ms,
+            ..STARVED
+        };
+        let mut download = settled(STARVED);
+        download.round(Scene {
+            has_loss: true,
+            ..full
+        });
+        let half_full = Scene {
+            down_queue_ms: 4.0,
+            ..Scene::BUSY
+        };
+        hold_ms(download.rounds(20, half_full))
+    };
+    assert!((2.9..3.1).contains(&hold_behind_buffer_of(9.0)));
+    assert_eq!(hold_behind_buffer_of(30.0), 6.0);
 }
 
 #[test]

@@ -2,9 +2,10 @@
 
 mod auto;
 mod low_latency;
+mod thinness;
 
 use super::{Controller, MS};
-use crate::{Guidance, Report, Round, Seq, Settings};
+use crate::{Guidance, Policy, Report, Round, Seq, Settings};
 
 const MSS: f64 = 1448.0;
 
@@ -112,4 +113,36 @@ impl Download {
     fn rounds(&mut self, count: u32, scene: Scene) -> Guidance {
         (0..count).fold(Guidance::default(), |_, _| self.round(scene))
     }
+}
+
+const STARVED: Scene = Scene {
+    starved: 0.5,
+    ..Scene::BUSY
+};
+const QUEUED: Scene = Scene {
+    down_queue_ms: 30.0,
+    ..Scene::BUSY
+};
+const THIN: Scene = Scene {
+    up_queue_ms: 20.0,
+    ..STARVED
+};
+
+/// A download that has seen the path empty, and whose slow start is over.
+fn settled(scene: Scene) -> Download {
+    let mut download = Download::new(Settings::new(Policy::Auto), scene.base_rtt_ms);
+    download.rounds(
+        6,
+        Scene {
+            down_queue_ms: 0.0,
+            up_queue_ms: 0.0,
+            starved: 0.5,
+            ..scene
+        },
+    );
+    download
+}
+
+fn hold_ms(guidance: Guidance) -> f64 {
+    guidance.hold_ns as f64 / MS
 }
