@@ -64,7 +64,10 @@ fn a_paced_start_is_thinned_once_it_has_many_acks_and_until_it_ends() {
     let mut download = Download::new(Settings::new(Policy::Auto), 40.0);
     let holds = [0.97, 0.94, 0.88, 0.75, 0.5].map(|share| hold_ms(download.round(paced(share))));
     assert_eq!(holds, [0.0, 0.0, 2.0, 2.0, 2.0]);
-    assert!((1.3..1.4).contains(&hold_ms(download.rounds(3, paced(0.5)))));
+    assert_eq!(
+        download.rounds(3, paced(0.5)).hold_ns,
+        2 * MILLISECOND * 2 / 3
+    );
     assert_eq!(hold_ms(download.rounds(5, paced(0.5))), 0.0);
 }
 
