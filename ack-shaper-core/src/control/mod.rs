@@ -38,6 +38,10 @@ pub struct Controller {
 }
 
 #[derive(Clone, Debug)]
+#[expect(
+    clippy::large_enum_variant,
+    reason = "the largest is the default, and this crate has no allocator"
+)]
 enum Rule {
     Auto(Auto),
     Smartack(Smartack),

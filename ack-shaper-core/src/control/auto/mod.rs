@@ -11,6 +11,7 @@
 mod buffer;
 mod capacity;
 mod cover;
+mod jitter;
 mod ramp;
 mod relief;
 mod slack;
@@ -76,8 +77,8 @@ impl Auto {
 
         let ramp_ns = self.ramp.update(report, sample);
         if let Some(queue_ns) = sample.uplink_queue_ns {
-            let is_real = self.thinness.note(report, sample, queue_ns);
-            self.relief.note(report, sample, is_real, queue_ns);
+            let cause = self.thinness.note(report, sample, queue_ns);
+            self.relief.note(report, sample, cause, queue_ns);
         }
         let is_thin = self.thinness.is_thin();
         let is_wide = self.thinness.is_wide(report, sample);

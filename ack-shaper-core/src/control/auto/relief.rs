@@ -1,5 +1,6 @@
 //! The hold that keeps ACKs from queueing on the uplink.
 
+use super::thinness::Cause;
 use crate::Report;
 use crate::control::{MS, path::Sample};
 
@@ -30,9 +31,11 @@ pub struct Relief {
 }
 
 impl Relief {
-    /// Follows the wait that a round met on the uplink, and whether that was a real queue.
-    pub fn note(&mut self, report: &Report, sample: &Sample, is_real: bool, queue_ns: f64) {
-        if !is_real {
+    /// Follows the wait that a round met on the uplink.
+    pub fn note(&mut self, report: &Report, sample: &Sample, cause: Cause, queue_ns: f64) {
+        if cause == Cause::AlwaysJitter {
+            self.hold_ns = 0.0;
+        } else if cause == Cause::Chance {
             self.hold_ns *= 1.0 - (report.duration_ns() as f64 / FADE_NS).min(0.5);
             if self.hold_ns < sample.isat_ns {
                 self.hold_ns = 0.0;

@@ -1,4 +1,4 @@
-//! How `auto` tells a thin uplink from a wide one that is late now and then.
+//! How `auto` tells a thin uplink from a wide one that jitters or is late now and then.
 
 use super::{Download, QUEUED, STARVED, Scene, THIN, hold_ms, settled};
 
@@ -108,4 +108,74 @@ fn an_uplink_that_has_carried_all_acks_counts_as_wide_again_once_its_queue_is_lo
     assert!(is_thin_after(100.0, 50));
     assert!(!is_thin_after(100.0, 120));
     assert!(is_thin_after(50.0, 120));
+}
+
+/// Rounds whose ACKs wait for turns on the uplink, and the hold after each.
+fn holds_under_jitter<const ROUNDS: usize>(download: &mut Download) -> [f64; ROUNDS] {
+    const WAITS_MS: [f64; 7] = [3.0, 5.0, 2.0, 4.0, 7.0, 3.0, 1.0];
+    core::array::from_fn(|round| {
+        hold_ms(download.round(Scene {
+            up_queue_ms: WAITS_MS[round % WAITS_MS.len()],
+            ..STARVED
+        }))
+    })
+}
+
+#[test]
+fn short_waits_that_relief_does_not_end_are_jitter_and_bring_no_more_holds() {
+    let mut download = settled(STARVED);
+    let holds_ms = holds_under_jitter::<300>(&mut download);
+    assert!(holds_ms[4] > 3.0, "relief must be tried: {holds_ms:?}");
+    assert_eq!(holds_ms[20..], [0.0; 280]);
+    assert!(!counts_as_thin(&mut download));
+}
+
+#[test]
+fn a_flood_shows_through_jitter_and_is_not_explained_away_by_it() {
+    let mut download = settled(STARVED);
+    holds_under_jitter::<30>(&mut download);
+    download.rounds(2, THIN);
+    let holds_ms = holds_under_jitter::<300>(&mut download);
+    assert!(holds_ms.iter().all(|&ms| ms > 3.0), "{holds_ms:?}");
+    assert!(counts_as_thin(&mut download));
+}
+
+#[test]
+fn neither_a_long_queue_nor_the_waits_of_recoveries_count_as_jitter() {
+    let recovery = Scene {
+        up_queue_ms: 5.0,
+        has_loss: true,
+        ..STARVED
+    };
+    for scene in [THIN, recovery] {
+        assert_eq!(hold_ms(settled(STARVED).rounds(40, scene)), 4.0);
+    }
+}
+
+#[test]
+fn a_short_queue_counts_again_once_jitter_has_ended() {
+    let hold_after_calm_of = |rounds| {
+        let mut download = settled(STARVED);
+        holds_under_jitter::<30>(&mut download);
+        download.rounds(rounds, STARVED);
+        let queued = Scene {
+            up_queue_ms: 6.0,
+            ..STARVED
+        };
+        hold_ms(download.rounds(3, queued))
+    };
+    assert_eq!([0, 15].map(hold_after_calm_of), [0.0, 4.0]);
+}
+
+#[test]
+fn jitter_keeps_the_longer_holds_only_while_a_queue_on_the_downlink_makes_them_free() {
+    let mut download = settled(STARVED);
+    let bridged = Scene {
+        up_queue_ms: 4.0,
+        ..QUEUED
+    };
+    download.rounds(3, FLOOD);
+    assert_eq!(hold_ms(download.rounds(60, bridged)), 16.0);
+    assert_eq!(holds_under_jitter::<20>(&mut download)[19], 0.0);
+    assert_eq!(hold_ms(download.rounds(60, bridged)), 6.0);
 }
