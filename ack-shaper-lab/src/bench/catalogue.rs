@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use super::case::Variant::{Cake, Stock, WideUplink};
 use super::case::{AckFilter, Case, Load, Stream};
+use super::links::{symmetric, thin, with_jitter};
 use super::metric::Metric::*;
 use super::metric::Target;
 use crate::link::Direction::{Down, Up};
@@ -40,15 +41,6 @@ fn ms(ms: u64) -> Duration {
 
 fn s(seconds: u64) -> Duration {
     Duration::from_secs(seconds)
-}
-
-fn symmetric(mbit: u64, rtt_ms: u64) -> LinkConfig {
-    LinkConfig::new(Rate::mbit(mbit), Rate::mbit(mbit), ms(rtt_ms))
-}
-
-/// A thin uplink behind a modem's usual 200 ms of buffer.
-fn thin(down_mbit: u64, up_kbit: u64, rtt_ms: u64) -> LinkConfig {
-    LinkConfig::new(Rate::mbit(down_mbit), Rate::kbit(up_kbit), ms(rtt_ms)).with_buffer(Up, ms(200))
 }
 
 fn bulk(streams: &[Stream], from_s: u64, until_s: u64) -> Load {
@@ -132,6 +124,13 @@ impl Catalogue<'_> {
                 fewer_acks(0.9),
             ]);
         }
+        let link = with_jitter(thin(50, 500, 40), ms(10));
+        let about = "50/0.5 Mbit/s, 40 ms, 200 ms uplink buffer, its turns up to 10 ms apart";
+        self.add("thin/50-0.5-jitter", about, Some(link)).targets = vec![
+            UpQueueMs.at_most(2.0),
+            GoodputMbit.at_least(45.0),
+            fewer_acks(0.9),
+        ];
     }
 
     fn two_way_load_and_cake(&mut self) {
@@ -263,6 +262,10 @@ impl Catalogue<'_> {
         }
         let about = "10 ms, ACKs 20 ms late for 20 ms of each second";
         add("hiccups", about, link, 10);
+
+        let link = with_jitter(base().with_buffer(Down, ms(10)), ms(10));
+        let about = "40 ms, buffer of 0.25 BDP, the uplink's turns up to 10 ms apart";
+        add("jitter", about, link, 10);
 
         let mut link = base();
         link.paths.down.reordering = Reordering {

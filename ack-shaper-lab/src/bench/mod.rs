@@ -4,6 +4,7 @@ mod awake;
 mod case;
 mod catalogue;
 mod cell;
+mod links;
 mod metric;
 mod report;
 mod rig;

@@ -88,14 +88,17 @@ impl<T: Copy> Schedule<T> {
     /// Adds a step to `value` at time `from`.
     #[must_use]
     pub fn then(mut self, from: Duration, value: T) -> Self {
-        self.steps.push((from, value));
-        self.steps.sort_by_key(|(from, _)| *from);
+        self.steps.insert(self.steps_until(from), (from, value));
         self
     }
 
     pub fn at(&self, time: Duration) -> T {
-        let current = self.steps.iter().rev().find(|(from, _)| *from <= time);
+        let current = self.steps[..self.steps_until(time)].last();
         current.map_or(self.initial, |(_, value)| *value)
+    }
+
+    fn steps_until(&self, time: Duration) -> usize {
+        self.steps.partition_point(|(from, _)| *from <= time)
     }
 
     /// Every value that the schedule takes, in order.
