@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::case::Variant::{Cake, Stock, WideUplink};
 use super::case::{AckFilter, Case, Load, Stream};
-use super::links::{symmetric, thin, with_jitter};
+use super::links::{symmetric, thin};
 use super::metric::Metric::*;
 use super::metric::Target;
 use crate::link::Direction::{Down, Up};
@@ -124,7 +124,7 @@ impl Catalogue<'_> {
                 fewer_acks(0.9),
             ]);
         }
-        let link = with_jitter(thin(50, 500, 40), ms(10));
+        let link = thin(50, 500, 40).with_jitter(Up, ms(10));
         let about = "50/0.5 Mbit/s, 40 ms, 200 ms uplink buffer, its turns up to 10 ms apart";
         self.add("thin/50-0.5-jitter", about, Some(link)).targets = vec![
             UpQueueMs.at_most(2.0),
@@ -263,7 +263,7 @@ impl Catalogue<'_> {
         let about = "10 ms, ACKs 20 ms late for 20 ms of each second";
         add("hiccups", about, link, 10);
 
-        let link = with_jitter(base().with_buffer(Down, ms(10)), ms(10));
+        let link = base().with_buffer(Down, ms(10)).with_jitter(Up, ms(10));
         let about = "40 ms, buffer of 0.25 BDP, the uplink's turns up to 10 ms apart";
         add("jitter", about, link, 10);
 

@@ -124,6 +124,8 @@ pub struct PathConfig {
     /// Frames lost at random after they have used the transmitter.
     pub loss: Percent,
     pub reordering: Reordering,
+    /// Frames that have been sent wait for a turn, and turns are up to this far apart.
+    pub jitter: Duration,
 }
 
 impl PathConfig {
@@ -135,6 +137,7 @@ impl PathConfig {
             queue,
             loss: Percent::default(),
             reordering: Reordering::default(),
+            jitter: Duration::ZERO,
         }
     }
 }
@@ -153,7 +156,7 @@ pub enum Medium {
 pub struct LinkConfig {
     pub paths: Both<PathConfig>,
     pub medium: Medium,
-    /// Fixes which frames are lost and reordered.
+    /// Fixes which frames are lost and reordered, and when the turns come.
     pub seed: u64,
 }
 
@@ -182,6 +185,14 @@ impl LinkConfig {
     #[must_use]
     pub fn with_loss(mut self, direction: Direction, loss: Percent) -> Self {
         self.paths[direction].loss = loss;
+        self
+    }
+
+    /// Makes one direction deliver only at turns that are up to `longest_gap` apart, as Wi-Fi, LTE
+    /// and cable modems do.
+    #[must_use]
+    pub fn with_jitter(mut self, direction: Direction, longest_gap: Duration) -> Self {
+        self.paths[direction].jitter = longest_gap;
         self
     }
 

@@ -11,6 +11,7 @@ mod config;
 mod queue;
 #[cfg(test)]
 mod tests;
+mod turns;
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -20,6 +21,7 @@ pub use config::{
     Reordering, Schedule,
 };
 pub use queue::{Backlog, DropTail, Limit, Queue, Queued};
+use turns::Turns;
 
 /// A packet that has reached the far end.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -52,6 +54,7 @@ struct Path<P> {
     /// Frames under way, each list in order of arrival: those on time, and the reordered ones.
     lanes: [VecDeque<Delivery<P>>; 2],
     random: fastrand::Rng,
+    turns: Turns,
     counters: Counters,
 }
 
@@ -87,7 +90,7 @@ impl<P> Path<P> {
             Duration::ZERO
         };
         let lane = &mut self.lanes[usize::from(is_late)];
-        let due = self.busy_until + self.config.delay.at(start) + extra;
+        let due = self.turns.after(self.busy_until) + self.config.delay.at(start) + extra;
         let at = lane.back().map_or(due, |ahead| due.max(ahead.at));
         lane.push_back(Delivery {
             packet,
@@ -112,12 +115,14 @@ impl<P: Send + 'static> Link<P> {
         let mut seeds = fastrand::Rng::with_seed(config.seed);
         let paths = Both::from_fn(|direction| {
             let config = config.paths[direction].clone();
+            let random = seeds.fork();
             Path {
                 least_delay: config.delay.values().min().unwrap_or_default(),
                 queue: Box::new(DropTail::new(config.queue)),
                 busy_until: Duration::ZERO,
                 lanes: Default::default(),
-                random: seeds.fork(),
+                turns: Turns::new(config.jitter, random.clone().fork()),
+                random,
                 counters: Counters::default(),
                 config,
             }

@@ -109,6 +109,34 @@ fn reordered_frames_are_overtaken_but_not_lost() {
     assert!(!arrivals.is_sorted());
 }
 
+/// How long each frame waits for its turn, if one is sent every `step_ms` for 100 s.
+fn waits_for_turns(config: &LinkConfig, step_ms: usize) -> Vec<Duration> {
+    let mut link = Link::new(config);
+    for sent in (0..100_000).step_by(step_ms).map(ms) {
+        link.send(sent, Down, sent, FRAME);
+    }
+    std::iter::from_fn(|| link.poll(Duration::MAX))
+        .map(|delivery| delivery.at - delivery.packet - ms(11))
+        .collect()
+}
+
+#[test]
+fn a_frame_waits_a_third_of_the_longest_gap_on_average_and_never_longer_than_it() {
+    let waits = waits_for_turns(&config().with_jitter(Down, ms(9)), 2);
+    assert!(waits.iter().all(|wait| *wait <= ms(9)));
+    let mean_ms = waits.iter().sum::<Duration>().as_secs_f64() * 1e3 / waits.len() as f64;
+    assert!((2.9..3.1).contains(&mean_ms), "{mean_ms}");
+}
+
+#[test]
+fn turns_follow_the_seed_whatever_the_traffic() {
+    let mut config = config().with_jitter(Down, ms(9));
+    let (dense, sparse) = (waits_for_turns(&config, 2), waits_for_turns(&config, 20));
+    assert!(dense.iter().step_by(10).eq(&sparse));
+    config.seed += 1;
+    assert_ne!(waits_for_turns(&config, 20), sparse);
+}
+
 #[test]
 fn half_duplex_directions_take_turns_and_pay_for_each_frame() {
     let mut config = config();
