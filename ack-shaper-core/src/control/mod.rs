@@ -3,6 +3,7 @@
 mod accumulate;
 mod alpha;
 mod auto;
+mod crowd;
 mod estimate_cwnd;
 mod low_latency;
 mod minimum;
@@ -15,6 +16,7 @@ mod tests;
 mod uplink;
 
 pub use accumulate::Accumulate;
+pub use crowd::Crowd;
 pub use shaper::Shaper;
 pub use snapshot::{FlowState, Snapshot};
 
@@ -71,8 +73,13 @@ impl Controller {
         }
     }
 
-    /// Answers a report. One from a new connection on the same ports starts afresh.
+    /// Answers a report of a flow that is alone on its interface.
     pub fn on_report(&mut self, report: &Report) -> Guidance {
+        self.on_report_among(report, &mut Crowd::default())
+    }
+
+    /// Answers a report. One from a new connection on the same ports starts afresh.
+    pub fn on_report_among(&mut self, report: &Report, crowd: &mut Crowd) -> Guidance {
         if self.born_ns != 0 && self.born_ns != report.born_ns {
             *self = Self::new(self.settings);
         }
@@ -87,7 +94,7 @@ impl Controller {
             ..Guidance::answering(report)
         };
         match &mut self.rule {
-            Rule::Auto(rule) => rule.guide(&self.settings, report, &sample, &mut guidance),
+            Rule::Auto(rule) => rule.guide(&self.settings, report, &sample, crowd, &mut guidance),
             Rule::Smartack(rule) => rule.guide(report, sample.acks, &mut guidance),
             Rule::Accumulate(rule) => rule.guide(report, sample.acks, &mut guidance),
         }

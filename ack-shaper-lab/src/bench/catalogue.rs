@@ -25,6 +25,7 @@ pub fn cases(sender: &str) -> Vec<Case> {
         cases: Vec::new(),
     };
     catalogue.thin_uplinks();
+    catalogue.crowded_uplinks();
     catalogue.two_way_load_and_cake();
     catalogue.wide_links();
     catalogue.no_harm();
@@ -131,6 +132,20 @@ impl Catalogue<'_> {
             GoodputMbit.at_least(45.0),
             fewer_acks(0.9),
         ];
+    }
+
+    /// Each flow draws few ACKs, and only their sum floods the uplink.
+    fn crowded_uplinks(&mut self) {
+        for (down_mbit, up_kbit, flows) in [(100, 1000, 32), (20, 200, 8)] {
+            let case = self.thin_uplink(down_mbit, up_kbit, 40, Family::V4);
+            let (link, sender) = case.name.rsplit_once('/').unwrap_or_default();
+            case.name = format!("{link}-flows-{flows}/{sender}");
+            case.description += &format!(", {flows} flows");
+            case.load = bulk(&vec![Stream::DOWNLOAD; flows], 0, 10);
+            case.peers.push(WideUplink);
+            case.targets
+                .push(GoodputMbit.at_least(0.97).times(WideUplink));
+        }
     }
 
     fn two_way_load_and_cake(&mut self) {

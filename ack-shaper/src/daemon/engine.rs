@@ -9,7 +9,7 @@ use std::{
     time::Duration,
 };
 
-use ack_shaper_core::{Controller, Flow, FlowKey, Guidance, MILLISECOND, Report};
+use ack_shaper_core::{Controller, Flow, FlowKey, Guidance, MILLISECOND, Report, control::Crowd};
 use anyhow::Result;
 use aya_log::EbpfLogger;
 use tokio::{
@@ -47,6 +47,7 @@ pub struct Engine {
     datapath: RefCell<Datapath>,
     releaser: RefCell<Releaser>,
     tracked: RefCell<HashMap<FlowKey, Tracked>>,
+    crowd: RefCell<Crowd>,
     alarms: RefCell<Alarms>,
     flow_count: Cell<u64>,
     map_errors: Cell<u64>,
@@ -77,6 +78,7 @@ impl Engine {
             datapath: datapath.into(),
             releaser: releaser.into(),
             tracked: RefCell::default(),
+            crowd: RefCell::default(),
             alarms: RefCell::default(),
             flow_count: Cell::new(0),
             map_errors: Cell::new(0),
@@ -220,7 +222,8 @@ impl Engine {
         {
             Guidance::exempt(report)
         } else {
-            flow.controller.on_report(report)
+            flow.controller
+                .on_report_among(report, &mut self.crowd.borrow_mut())
         }
     }
 

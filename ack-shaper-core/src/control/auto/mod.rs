@@ -18,7 +18,7 @@ mod slack;
 mod taper;
 mod thinness;
 
-use super::{MS, fixed_point, path::Sample};
+use super::{Crowd, MS, fixed_point, path::Sample};
 use crate::{Guidance, Report, Settings};
 use buffer::Buffer;
 use cover::Window;
@@ -57,6 +57,7 @@ impl Auto {
         settings: &Settings,
         report: &Report,
         sample: &Sample,
+        crowd: &mut Crowd,
         guidance: &mut Guidance,
     ) {
         if sample.min_rtt_ns == 0.0 {
@@ -82,9 +83,14 @@ impl Auto {
         }
         let is_thin = self.thinness.is_thin();
         let is_wide = self.thinness.is_wide(report, sample);
-        let relief_ns = self
-            .relief
-            .update(report, sample, is_wide, last_segment_time_ns);
+        let crowded_ns = if is_thin {
+            relief::crowded_ns(sample, crowd.join(report), self.thinness.longest_queue_ns())
+        } else {
+            0.0
+        };
+        let relief_ns =
+            self.relief
+                .update(report, sample, is_wide, crowded_ns, last_segment_time_ns);
         let wanted_ns = match (ramp_ns, is_thin) {
             (Some(_), _) => 0.0,
             (None, false) => WIDE_HOLD_NS,

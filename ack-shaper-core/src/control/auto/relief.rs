@@ -16,6 +16,11 @@ const SHORT_PATH_NS: f64 = 4.0 * MS;
 const SHARED_STARVED: f64 = 0.5;
 /// Its longer hold covers no more than this, because its bursts meet a buffer that others fill.
 const SHARED_SEGMENTS: f64 = 16.0;
+/// Together, the flows on a thin uplink may space their ACKs this far apart. Even 256 kbit/s carries
+/// that many, so a queue that stays is not made of them.
+const CROWD_SPACING_NS: f64 = 3.0 * MS;
+/// Their holds may last this share of the longest queue, so a short one is not worth them.
+const CROWD_QUEUE_SHARE: f64 = 1.0 / 5.0;
 /// Where the uplink cannot be seen, or not in time, a hold of this share of the RTT is cheap
 /// insurance.
 const BLIND_SHARE: f64 = 1.0 / 64.0;
@@ -51,13 +56,16 @@ impl Relief {
         report: &Report,
         sample: &Sample,
         is_wide: bool,
+        crowded_ns: f64,
         last_segment_time_ns: f64,
     ) -> f64 {
         // Otherwise one late ACK would cost a wide link seconds of holds.
         if is_wide {
             self.hold_ns = 0.0;
         }
-        let cheap_ns = SHORT_PATH_NS.max(bridged_ns(sample, self.last_queue_ns));
+        let cheap_ns = SHORT_PATH_NS
+            .max(bridged_ns(sample, self.last_queue_ns))
+            .max(crowded_ns);
         let ceiling_ns =
             (MAX_SHARE * last_segment_time_ns).max(cheap_ns.min(last_segment_time_ns / 4.0));
         self.hold_ns = self.hold_ns.min(ceiling_ns);
@@ -78,10 +86,22 @@ fn bridged_ns(sample: &Sample, uplink_queue_ns: f64) -> f64 {
     // A long queue on the uplink bunches ACKs, which makes a lone flow pause too.
     let is_shared = sample.starved > SHARED_STARVED && uplink_queue_ns < sample.min_rtt_ns / 2.0;
     if is_shared {
-        (queue_ns / 2.0).max(queue_ns.min(SHARED_SEGMENTS * sample.mss / sample.rate))
+        (queue_ns / 2.0).max(queue_ns.min(shared_burst_ns(sample)))
     } else {
         queue_ns / 2.0
     }
+}
+
+/// How far relief may go for one of several flows on a thin uplink. If each kept to [`MAX_SHARE`],
+/// enough of them would flood any uplink.
+pub fn crowded_ns(sample: &Sample, flows: f64, longest_queue_ns: f64) -> f64 {
+    (flows * CROWD_SPACING_NS)
+        .min(CROWD_QUEUE_SHARE * longest_queue_ns)
+        .min(shared_burst_ns(sample))
+}
+
+fn shared_burst_ns(sample: &Sample) -> f64 {
+    SHARED_SEGMENTS * sample.mss / sample.rate
 }
 
 /// The least hold of a flow whose ACKs for a single round could flood a thin uplink. Relief would

@@ -52,6 +52,11 @@ impl Thinness {
         self.is_thin
     }
 
+    /// The longest real queue since the uplink was last found wide.
+    pub fn longest_queue_ns(&self) -> f64 {
+        self.evidence.map_or(0.0, |evidence| evidence.excess_ns)
+    }
+
     /// Whether the uplink is not thin, and has carried all the ACKs that such a round draws.
     pub fn is_wide(&self, report: &Report, sample: &Sample) -> bool {
         !self.is_thin && self.capacity.suffices(report, sample)

@@ -1,10 +1,11 @@
 //! `auto` and `--low-latency`, fed with the reports that a described path would give.
 
 mod auto;
+mod crowd;
 mod low_latency;
 mod thinness;
 
-use super::{Controller, MS};
+use super::{Controller, Crowd, MS};
 use crate::{Guidance, Policy, Report, Round, Seq, Settings};
 
 const MSS: f64 = 1448.0;
@@ -73,6 +74,10 @@ impl Download {
     }
 
     fn round(&mut self, scene: Scene) -> Guidance {
+        self.round_among(scene, &mut Crowd::default())
+    }
+
+    fn round_among(&mut self, scene: Scene, crowd: &mut Crowd) -> Guidance {
         let rtt_ms = scene.base_rtt_ms + scene.down_queue_ms + scene.up_queue_ms;
         let rtt_ns = (rtt_ms * MS) as u64;
         let bytes = scene.bytes_per_ms() * rtt_ms * (1.0 - scene.starved);
@@ -105,7 +110,7 @@ impl Download {
         let acks = u64::from(report.round.segments / 2).min(rtt_ns / self.guidance.hold_ns.max(1));
         report.acks.advancing += acks as u32;
         report.bits = u32::from(scene.has_timestamps) * Report::TIMESTAMPS;
-        self.guidance = self.controller.on_report(report);
+        self.guidance = self.controller.on_report_among(report, crowd);
         self.guidance
     }
 

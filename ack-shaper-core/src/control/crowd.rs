@@ -1,0 +1,33 @@
+//! How many downloads share a thin uplink, which no single flow can see.
+
+use super::MS;
+use crate::Report;
+
+/// The count is a mean over about this time.
+const MEMORY_NS: f64 = 500.0 * MS;
+/// A round with fewer segments draws few ACKs, and counts only in part.
+const FULL_ROUND_SEGMENTS: f64 = 8.0;
+
+/// What the flows of one interface know of each other.
+///
+/// It adds up the time that their rounds last, so a flow that ends or pauses need not sign off.
+#[derive(Clone, Debug, Default)]
+pub struct Crowd {
+    flows: f64,
+    at_ns: u64,
+}
+
+impl Crowd {
+    /// Counts a round of a flow that has found the uplink thin, and returns the number of such
+    /// flows.
+    pub(super) fn join(&mut self, report: &Report) -> f64 {
+        // Reports from different CPUs may come out of order.
+        let elapsed_ns = report.end_ns.saturating_sub(self.at_ns);
+        self.at_ns += elapsed_ns;
+        self.flows *= (1.0 - elapsed_ns as f64 / MEMORY_NS).max(0.0);
+
+        let weight = (f64::from(report.round.segments) / FULL_ROUND_SEGMENTS).min(1.0);
+        self.flows += weight * (report.duration_ns() as f64 / MEMORY_NS).min(1.0);
+        self.flows
+    }
+}

@@ -1,0 +1,109 @@
+//! How `auto` relieves a thin uplink that many downloads share.
+
+use super::{Crowd, Download, STARVED, Scene, hold_ms, settled};
+use crate::{MILLISECOND, Report, Round};
+
+/// One download's part of a link whose uplink stays flooded.
+const FLOODED: Scene = Scene {
+    mbit: 3.0,
+    up_queue_ms: 150.0,
+    ..STARVED
+};
+
+/// The hold of a download in `scene`, after 20 rounds beside `count` others in `beside`.
+fn hold_beside(scene: Scene, count: usize, beside: Scene) -> f64 {
+    let mut crowd = Crowd::default();
+    let mut download = settled(scene);
+    let mut others: [Download; 31] = core::array::from_fn(|_| settled(beside));
+    for _ in 0..20 {
+        for other in &mut others[..count] {
+            while other.report.end_ns <= download.report.end_ns {
+                other.round_among(beside, &mut crowd);
+            }
+        }
+        download.round_among(scene, &mut crowd);
+    }
+    hold_ms(download.guidance)
+}
+
+fn hold_among(flows: usize, scene: Scene) -> f64 {
+    hold_beside(scene, flows - 1, scene)
+}
+
+#[test]
+fn downloads_that_flood_the_uplink_together_hold_longer_than_one_alone() {
+    let alone_ms = hold_ms(settled(FLOODED).rounds(20, FLOODED));
+    assert_eq!(hold_among(1, FLOODED), alone_ms);
+    assert!(alone_ms < 13.0, "{alone_ms}");
+    assert_eq!(hold_among(8, FLOODED).round(), 24.0);
+}
+
+#[test]
+fn downloads_that_meet_no_queue_lengthen_no_hold() {
+    let calm = Scene {
+        up_queue_ms: 0.0,
+        ..FLOODED
+    };
+    assert_eq!(hold_beside(FLOODED, 30, calm), hold_among(1, FLOODED));
+    assert_eq!(hold_beside(calm, 30, FLOODED), 0.0);
+}
+
+#[test]
+fn a_crowd_holds_for_at_most_a_fifth_of_the_queue() {
+    let crowded_ms = hold_among(32, FLOODED);
+    assert!((28.0..=30.0).contains(&crowded_ms), "{crowded_ms}");
+    let brief = Scene {
+        up_queue_ms: 15.0,
+        ..FLOODED
+    };
+    assert_eq!(hold_among(32, brief), hold_among(1, brief));
+}
+
+#[test]
+fn a_crowd_of_fast_downloads_makes_no_larger_bursts() {
+    let fast = Scene {
+        mbit: 40.0,
+        ..FLOODED
+    };
+    assert_eq!(hold_among(32, fast), hold_among(1, fast));
+}
+
+/// Counts a round of 50 ms.
+fn join(crowd: &mut Crowd, end_ms: u64, segments: u32) -> f64 {
+    crowd.join(&Report {
+        end_ns: end_ms * MILLISECOND,
+        round: Round {
+            start_ns: (end_ms - 50) * MILLISECOND,
+            segments,
+            ..Round::default()
+        },
+        ..Report::default()
+    })
+}
+
+/// The count after 5 s in which ten flows report, each `skew_ms` behind the one before.
+fn count_of_ten(crowd: &mut Crowd, segments: u32, skew_ms: u64) -> f64 {
+    let ends_ms = (2..=100).flat_map(|round| (0..10).map(move |flow| 50 * round - flow * skew_ms));
+    ends_ms
+        .fold(0.0, |_, end_ms| join(crowd, end_ms, segments))
+        .round()
+}
+
+#[test]
+fn reports_count_alike_in_any_order() {
+    let counts = [0, 3].map(|skew_ms| count_of_ten(&mut Crowd::default(), 20, skew_ms));
+    assert_eq!(counts, [10.0; 2]);
+}
+
+#[test]
+fn flows_that_trickle_count_in_part() {
+    assert_eq!(count_of_ten(&mut Crowd::default(), 1, 0), 1.0);
+}
+
+#[test]
+fn flows_that_have_ended_are_forgotten() {
+    let mut crowd = Crowd::default();
+    count_of_ten(&mut crowd, 20, 0);
+    let last = (101..=140).fold(0.0, |_, round| join(&mut crowd, 50 * round, 20));
+    assert_eq!(last.round(), 1.0);
+}
