@@ -163,11 +163,15 @@ fn duplicates(record: &Record) -> usize {
 
 fn a_peer_may_lack_timestamps_sack_or_window_scaling() -> Result<()> {
     let mut trial = Trial::new()?;
-    for (name, option) in [
-        ("timestamps", Options::TIMESTAMPS),
-        ("sack", Options::SACK),
-        ("window_scaling", Options(0)),
+    // Without timestamps each pause of a busy CPU looks like a starved sender and ends the slack.
+    // The hold that remains is a share of the RTT, and saves ACKs only on a long path.
+    let long_path = scene::link_with_rtt(Duration::from_millis(250));
+    for (name, option, link) in [
+        ("timestamps", Options::TIMESTAMPS, long_path),
+        ("sack", Options::SACK, scene::link()),
+        ("window_scaling", Options(0), scene::link()),
     ] {
+        trial.scene.testbed.restart(&link);
         let sysctl = format!("net.ipv4.tcp_{name}");
         trial.scene.hosts.server.sysctl(&sysctl, "0")?;
         let mut count = 0;

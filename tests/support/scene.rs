@@ -19,7 +19,11 @@ const ENOUGH_SAVED: u64 = 60;
 
 /// Slow enough for an emulated CPU. The uplink loses nothing, so every ACK can be accounted for.
 pub fn link() -> LinkConfig {
-    LinkConfig::new(Rate::mbit(10), Rate::kbit(500), Duration::from_millis(20))
+    link_with_rtt(Duration::from_millis(20))
+}
+
+pub fn link_with_rtt(rtt: Duration) -> LinkConfig {
+    LinkConfig::new(Rate::mbit(10), Rate::kbit(500), rtt)
         .with_buffer(Direction::Down, Duration::from_millis(100))
         .with_buffer(Direction::Up, Duration::from_secs(5))
 }
