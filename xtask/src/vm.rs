@@ -27,8 +27,11 @@ const VIRTME_NG: &str = "virtme-ng>=1.35,<2";
 const SECOND_EXPORT: &str =
     "-virtfs local,path=/,mount_tag=cached,security_model=none,readonly=on,multidevs=remap";
 /// Under emulation the default clock is a device that is slow to read, and defences against
-/// speculation cost time while there is none. The real-time link needs that time.
-const EMULATED_BOOT_OPTIONS: &str = "tsc=reliable clocksource=tsc mitigations=off";
+/// speculation cost time while there is none. The real-time link needs that time. And QEMU
+/// translates a program anew each time that it starts at another address.
+const EMULATED_BOOT_OPTIONS: &str = "tsc=reliable clocksource=tsc mitigations=off norandmaps";
+/// Told that `rep movsb` is fast, Linux copies and clears memory with it, which QEMU does bytewise.
+const EMULATED_CPU: &str = "-cpu max,-erms";
 /// Under CI nobody can press Ctrl-C, so a guest that hangs is ended after this many seconds.
 const CI_LIMIT_S: &str = "1200";
 /// The status of virtme-ng when the guest ends before its script does.
@@ -201,7 +204,8 @@ impl Vm {
         vng.arg("--disable-microvm")
             .arg(format!("--qemu-opts={SECOND_EXPORT}"));
         if !self.has_kvm {
-            vng.args(["--disable-kvm", "--append", EMULATED_BOOT_OPTIONS]);
+            vng.args(["--disable-kvm", "--append", EMULATED_BOOT_OPTIONS])
+                .arg(format!("--qemu-opts={EMULATED_CPU}"));
         }
         Ok(vng)
     }
