@@ -20,7 +20,7 @@ use crate::{
         harness::{Need, Test},
         idle_host,
         rig::{Rig, Trace},
-        wait_until,
+        use_largest_window_scale, wait_until,
     },
     under_each_hook,
 };
@@ -73,6 +73,7 @@ fn no_signal_in_mid_hold_stalls_a_download(hook: TcHook) -> Result<()> {
         anyhow::Ok(())
     };
 
+    use_largest_window_scale(rig.client())?;
     let mut daemon = rig.attach(&options)?;
     let download = rig.download()?;
     strike(&mut daemon, Signal::SIGSTOP)?;

@@ -10,7 +10,7 @@ use crate::{
         daemon::{Daemon, run},
         harness::{Need, Test},
         rig::{Rig, Trace},
-        wait_until,
+        use_largest_window_scale, wait_until,
     },
     under_each_hook,
 };
@@ -44,6 +44,7 @@ fn shaping_resumes_after_down_rename_and_recreation(hook: TcHook) -> Result<()> 
     let up = |name| format!("link set {name} up\nroute replace 192.0.2.1 dev {name} quickack 1");
     let rig = Rig::new()?;
     let host = rig.client();
+    use_largest_window_scale(host)?;
     host.ip("address flush dev eth0\nlink set eth0 address 02:00:00:00:00:99")?;
 
     let mut daemon = Daemon::spawn(host, &format!("wan0 --wait --hook {hook}"), &[])?;

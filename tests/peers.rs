@@ -26,7 +26,7 @@ use crate::{
         scene::{self, ENDLESS, Scene, wait_for_savings},
         scripted::rules::{Duty, says_as_much},
         sockets::{Dial, local_port, set_option, share},
-        wait_until,
+        use_largest_window_scale, wait_until,
         witness::{Findings, Record, Witness},
     },
 };
@@ -216,6 +216,7 @@ fn a_flow_from_before_attach_is_shaped_and_so_is_the_next_on_its_ports() -> Resu
         }
         .connect()
     };
+    use_largest_window_scale(&hosts.client)?;
     let early = connect()?;
     let early_ends = share(&early)?;
     let mut trial = Trial {

@@ -27,6 +27,13 @@ pub fn idle_host() -> Result<Namespace> {
     Ok(host)
 }
 
+/// Gives the later connections of `host` the largest window scale, for tests that need a flow to be
+/// thinned though the shaper misses its handshake. The shaper assumes that scale then. With a
+/// smaller one, each dip of the window while the reader waits for the CPU looks like a retreat.
+pub fn use_largest_window_scale(host: &Namespace) -> Result<()> {
+    host.sysctl("net.ipv4.tcp_rmem", "4096 131072 1073741824")
+}
+
 /// Whether this is a VM without KVM, whose CPU is many times slower.
 pub fn is_emulated() -> bool {
     std::env::var_os("ACK_SHAPER_VM").is_some_and(|mode| mode == "emulated")
