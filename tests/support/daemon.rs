@@ -7,7 +7,7 @@ use std::{
     process::{Child, Command, ExitStatus, Output, Stdio},
     sync::{Arc, Mutex},
     thread,
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use ack_shaper::{
@@ -21,7 +21,7 @@ use nix::{
     unistd::Pid,
 };
 
-use super::wait_until;
+use super::{is_emulated, patience, wait_until};
 
 /// The binary of this build, or the one that `ACK_SHAPER_BINARY` names.
 pub fn binary() -> PathBuf {
@@ -139,13 +139,20 @@ impl Daemon {
 
     /// The statistics of its first interface, with the flows.
     pub fn stats(&self) -> Result<InterfaceStats> {
-        let survey = self.host.run(|| {
-            client::survey(&Query {
-                interface: None,
-                flows: true,
-            })
-        })?;
-        let mut interfaces = survey.into_result()?.interfaces.into_iter();
+        let query = Query {
+            interface: None,
+            flows: true,
+        };
+        let start = Instant::now();
+        let stats = loop {
+            match self.host.run(|| client::survey(&query))?.into_result() {
+                // An emulated CPU on a busy machine can be away for longer than either end waits.
+                Err(error)
+                    if is_emulated() && is_timeout(&error) && start.elapsed() < patience() => {}
+                answer => break answer?,
+            }
+        };
+        let mut interfaces = stats.interfaces.into_iter();
         interfaces
             .find(|interface| interface.pid == self.pid())
             .with_context(|| format!("no statistics; its log:\n{}", self.log()))
@@ -222,4 +229,10 @@ impl Drop for Daemon {
             let _ = self.child.kill();
         }
     }
+}
+
+/// Whether the client or the daemon gave up waiting for the other.
+fn is_timeout(error: &anyhow::Error) -> bool {
+    let message = error.to_string();
+    message.contains("does not answer") || message.contains("took too long")
 }

@@ -17,8 +17,18 @@ use std::{
 use ack_shaper_lab::testbed::Namespace;
 use anyhow::{Result, ensure};
 
-/// Only a failing test waits this long, so it can suit an emulated CPU on a busy machine.
+/// Only a failing test waits this long.
 pub const PATIENCE: Duration = Duration::from_secs(30);
+
+/// How long to wait for something that takes CPU time. In an emulated guest, loading the programs
+/// takes seconds of it, and transfers may leave the daemon only a tenth.
+fn patience() -> Duration {
+    if is_emulated() {
+        5 * PATIENCE
+    } else {
+        PATIENCE
+    }
+}
 
 /// A namespace whose `eth0` carries no traffic.
 pub fn idle_host() -> Result<Namespace> {
@@ -43,7 +53,7 @@ pub fn is_emulated() -> bool {
 pub fn wait_until(what: &str, mut is_done: impl FnMut() -> Result<bool>) -> Result<()> {
     let start = Instant::now();
     while !is_done()? {
-        ensure!(start.elapsed() < PATIENCE, "gave up waiting until {what}");
+        ensure!(start.elapsed() < patience(), "gave up waiting until {what}");
         thread::sleep(Duration::from_millis(20));
     }
     Ok(())
