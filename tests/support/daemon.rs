@@ -7,12 +7,12 @@ use std::{
     process::{Child, Command, ExitStatus, Output, Stdio},
     sync::{Arc, Mutex},
     thread,
-    time::{Duration, Instant},
+    time::Duration,
 };
 
 use ack_shaper::{
     control::{Query, client},
-    report::InterfaceStats,
+    report::{InterfaceStats, Stats},
 };
 use ack_shaper_lab::testbed::{Namespace, Testbed, favour};
 use anyhow::{Context, Result, ensure};
@@ -21,7 +21,7 @@ use nix::{
     unistd::Pid,
 };
 
-use super::{is_emulated, patience, wait_until};
+use super::{is_emulated, wait_until};
 
 /// The binary of this build, or the one that `ACK_SHAPER_BINARY` names.
 pub fn binary() -> PathBuf {
@@ -143,15 +143,15 @@ impl Daemon {
             interface: None,
             flows: true,
         };
-        let start = Instant::now();
-        let stats = loop {
+        let mut stats = Stats::default();
+        wait_until("the daemon answers", || {
             match self.host.run(|| client::survey(&query))?.into_result() {
                 // An emulated CPU on a busy machine can be away for longer than either end waits.
-                Err(error)
-                    if is_emulated() && is_timeout(&error) && start.elapsed() < patience() => {}
-                answer => break answer?,
+                Err(error) if is_emulated() && is_timeout(&error) => return Ok(false),
+                answer => stats = answer?,
             }
-        };
+            Ok(true)
+        })?;
         let mut interfaces = stats.interfaces.into_iter();
         interfaces
             .find(|interface| interface.pid == self.pid())
