@@ -36,7 +36,8 @@ const DRAIN_POLL: Duration = Duration::from_millis(5);
 const DRAIN_GRACE: Duration = Duration::from_millis(200);
 
 struct Tracked {
-    controller: Controller,
+    /// Boxed, because the table has spare places, and two copies of itself while it grows.
+    controller: Box<Controller>,
     /// When the flow last reported, or was seen in the table.
     seen_ns: u64,
 }
@@ -211,7 +212,7 @@ impl Engine {
         let mut tracked = self.tracked.borrow_mut();
         // Exempt flows are noted too, so that their guidance gets removed.
         let flow = tracked.entry(key).or_insert_with(|| Tracked {
-            controller: Controller::new(self.options.settings),
+            controller: Box::new(Controller::new(self.options.settings)),
             seen_ns: 0,
         });
         flow.seen_ns = now_ns();
