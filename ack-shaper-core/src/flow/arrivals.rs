@@ -11,6 +11,8 @@ const MIN_ROUND_NS: u64 = 5 * MILLISECOND;
 const TOO_FAST_ROUND_NS: u64 = 40 * MILLISECOND;
 /// Accumulated ACKs, section 3.2. Also the round of a flow whose RTT is unknown.
 const LONG_ROUND_NS: u64 = 100 * MILLISECOND;
+/// A longer silence is a pause whatever the sender echoes, for our last ACK may have been lost.
+const LONGEST_WAIT_NS: u64 = 1000 * MILLISECOND;
 /// Smaller segments are never taken for a lowered MSS.
 const MIN_MSS: u32 = 500;
 /// What a download of full-sized segments has received when tracking begins.
@@ -166,10 +168,14 @@ impl Flow {
         }
 
         let gap_ns = now_ns.saturating_sub(arrivals.last_ns);
-        let idle = self.is_idle(now_ns);
+        let idle = self.is_idle(now_ns) && !self.was_kept_waiting(now_ns, segment);
         let ends_round = self.arrivals.reports == 0
             || now_ns.saturating_sub(self.arrivals.round.start_ns)
                 >= self.arrivals.round_length_ns(settings, &self.guidance);
+        if idle {
+            // Their echoes would time the pause, and make it look like a queue on the uplink.
+            self.arrivals.probes_done = self.wire.probes_sent;
+        }
         self.match_echo(now_ns, segment);
         self.note_data(now_ns, segment, idle, ends_round);
         if ends_round {
@@ -213,6 +219,16 @@ impl Flow {
     pub(crate) fn is_idle(&self, now_ns: u64) -> bool {
         let quiet_ns = now_ns.saturating_sub(self.arrivals.last_ns.max(self.wire.sent_ns));
         quiet_ns > 2 * self.arrivals.srtt_ns + 10 * MILLISECOND
+    }
+
+    /// Whether the sender sent this before our last ACK reached it. Then the silence was a queue's
+    /// doing, which can grow faster than the average RTT follows. Taking it for a pause would let
+    /// more ACKs into that queue.
+    #[inline(always)]
+    fn was_kept_waiting(&self, now_ns: u64, segment: &Segment) -> bool {
+        segment.has_timestamps()
+            && self.wire.sent_tsval.is_after(segment.tsecr)
+            && now_ns.saturating_sub(self.wire.sent_ns) < LONGEST_WAIT_NS
     }
 
     #[inline(always)]

@@ -29,12 +29,14 @@ pub struct Wire {
     /// The paper's LastACKed.
     pub last_acked: Seq,
     tsval: Seq,
+    /// The timestamp that left at `sent_ns`.
+    pub sent_tsval: Seq,
     /// The count of arrived segments at `sent_ns`.
     pub segments: u32,
     /// See [`crate::Report::first_way_up_us`].
     pub first_way_up_us: u32,
-    probes_sent: u8,
-    padding: [u8; 3],
+    pub probes_sent: u8,
+    padding: [u8; 7],
 }
 
 impl Wire {
@@ -42,7 +44,7 @@ impl Wire {
     pub fn start(&mut self, now_ns: u64, candidate: &Candidate, ack: &Segment) {
         self.sent_ns = now_ns;
         self.last_acked = ack.ack;
-        self.tsval = ack.tsval;
+        (self.tsval, self.sent_tsval) = (ack.tsval, ack.tsval);
         self.segments = candidate.segments;
         self.first_way_up_us = candidate.way_up_us;
         self.tally.advancing = candidate.advancing_acks;
@@ -63,7 +65,7 @@ impl Flow {
         let covered = ack.since(self.wire.last_acked);
         // A keep-alive or a window update does not end a pause in the data.
         if covered != 0 || !self.is_idle(now_ns) {
-            self.wire.sent_ns = now_ns;
+            (self.wire.sent_ns, self.wire.sent_tsval) = (now_ns, tsval);
         }
         let wire = &mut self.wire;
         if covered != 0 {

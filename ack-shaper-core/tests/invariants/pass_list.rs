@@ -411,12 +411,62 @@ fn a_window_that_closes_passes_before_it_limits_the_sender() {
 
 #[test]
 fn the_first_acks_after_a_request_or_a_pause_pass() {
-    for steps in [&[Request][..], &[Idle], &[Idle, PeerProbe]] {
+    let pause = Pause(300 * MILLISECOND);
+    for steps in [
+        &[Request][..],
+        &[Idle],
+        &[Idle, PeerProbe],
+        &[pause],
+        // The sender resumes before it has the answer to its probe.
+        &[pause, PeerProbe],
+        &[Queue(2 * SECOND)],
+    ] {
         let mut download = Download::holding(Peers::USUAL);
         download.play(steps);
         assert_eq!(download.play(&[Data(10)]), passes::<10>(Thin));
         assert_eq!(download.play(&[Data(20)]).last(), Some(&Hold));
     }
+}
+
+#[test]
+fn a_sender_that_waits_for_queued_acks_has_not_paused() {
+    for wait_ms in [50, 200, 900] {
+        let mut download = Download::holding(Peers::USUAL);
+        // The first ACK may be overdue.
+        download.play(&[Queue(wait_ms * MILLISECOND), Data(1)]);
+        assert_eq!(download.play(&[Data(10)]), [Hold; 10], "{wait_ms} ms");
+    }
+}
+
+#[test]
+fn pauses_do_not_lengthen_the_rtt_by_which_the_next_is_judged() {
+    for handshake_seen in [true, false] {
+        let mut download = Download::new(
+            Settings::default(),
+            Peers {
+                handshake_seen,
+                ..Peers::USUAL
+            },
+        );
+        download.play(&[Data(20)]);
+        for burst in 0..40 {
+            // Its last ACK has a timestamp to itself, so it is timed.
+            download.play(&[Pause(5 * MILLISECOND), Data(1), Pause(300 * MILLISECOND)]);
+            let verdicts = download.play(&[Data(10)]);
+            assert_eq!(verdicts, passes::<10>(Thin), "burst {burst}");
+            download.play(&[Data(10)]);
+        }
+    }
+}
+
+#[test]
+fn without_timestamps_any_long_silence_is_a_pause() {
+    let mut download = Download::holding(Peers {
+        timestamps: false,
+        ..Peers::USUAL
+    });
+    let verdicts = download.play(&[Queue(200 * MILLISECOND), Data(10)]);
+    assert_eq!(verdicts, passes::<10>(Thin));
 }
 
 #[test]

@@ -86,6 +86,8 @@ pub enum Step {
         flags: Flags,
     },
     Pause(u64),
+    /// The ACKs on their way are this much later, and the sender waits for them.
+    Queue(u64),
     /// A pause far longer than any round trip.
     Idle,
     /// The sender's FIN arrives. Until `Reopen`, data can only be retransmitted.
@@ -215,6 +217,7 @@ fn step() -> impl Strategy<Value = Step> {
         3 => select(ODD_OPTIONS).prop_map(Step::OddOptions),
         3 => forge,
         8 => (0..60 * MILLISECOND).prop_map(Step::Pause),
+        3 => (0..200 * MILLISECOND).prop_map(Step::Queue),
         3 => select(&[Step::Idle, Step::Fin, Step::Reopen, Step::Reopen][..]),
     ]
 }

@@ -151,6 +151,10 @@ impl Traffic {
                     .for_each(|_| self.arrive(self.stream.sent.wrapping_add(ahead), bytes, flags));
             }
             Step::Pause(ns) => self.now_ns += ns,
+            Step::Queue(ns) => {
+                self.now_ns += ns;
+                self.echoes.iter_mut().for_each(|(at_ns, _)| *at_ns += ns);
+            }
             Step::Idle => {
                 // No stack delays an ACK for that long.
                 if self.stream.unacknowledged_segments != 0 {
