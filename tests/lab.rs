@@ -4,7 +4,7 @@ use std::{fmt, fs, process::Stdio, time::Duration};
 
 use ack_shaper_lab::{
     link::{Direction, Limit, LinkConfig},
-    testbed::{Amount, Device, Exchange, Family, Frame, Stage, Testbed, Transfer},
+    testbed::{Amount, Device, Exchange, Family, Frame, Hosts, Stage, Testbed, Transfer},
     units::Rate,
 };
 use anyhow::Result;
@@ -19,6 +19,7 @@ use crate::{
     support::{
         daemon::{Ran, command},
         harness::Test,
+        sockets::local_port,
         wait_until,
     },
 };
@@ -40,6 +41,7 @@ pub fn tests() -> Vec<Test> {
         case!(only_the_queue_loses_frames_and_the_wire_counts_each_retransmission),
         case!(a_byte_altered_under_a_valid_checksum_fails_the_transfer),
         case!(a_neighbour_gets_only_its_own_frames),
+        case!(connections_never_share_a_client_port),
         case!(the_demo_shows_fewer_acks_with_the_shaper),
         case!(a_killed_demo_leaves_no_daemon),
         case!(the_benchmark_judges_each_policy_and_writes_its_results),
@@ -147,6 +149,19 @@ fn a_neighbour_gets_only_its_own_frames() -> Result<()> {
     let neighbour = testbed.neighbour.as_ref().unwrap();
     assert_eq!(neighbour.transfer(&download())?.bytes, BYTES);
     assert_eq!(testbed.hosts.client.counters()?["IpInReceives"], 0);
+    Ok(())
+}
+
+/// Captures tell connections apart by that port.
+fn connections_never_share_a_client_port() -> Result<()> {
+    let hosts = Hosts::veth()?;
+    hosts
+        .client
+        .sysctl("net.ipv4.ip_local_port_range", "40000 40001")?;
+    let connect = || hosts.connect(Family::V4, "reno");
+    let (first, second) = (connect()?, connect()?);
+    assert_ne!(local_port(&first.client)?, local_port(&second.client)?);
+    assert!(connect().is_err());
     Ok(())
 }
 

@@ -7,7 +7,7 @@ use std::{
 };
 
 use ack_shaper::hooks::device::Device;
-use ack_shaper_lab::testbed::{Connection, Family, Hosts, Namespace, Role};
+use ack_shaper_lab::testbed::{Connection, Family, Hosts, Namespace, Role, reserve_port};
 use anyhow::{Context, Result};
 use nix::{
     errno::Errno,
@@ -117,6 +117,7 @@ impl Dial {
             )?)
         };
         let (caller, listener) = (from.run(open)?, to.run(open)?);
+        reserve_port(&caller, address)?;
         listener.bind(&any_port.into())?;
         listener.listen(1)?;
         Ok(Self {

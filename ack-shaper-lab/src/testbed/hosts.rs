@@ -111,6 +111,7 @@ impl Hosts {
         listener.listen(1)?;
         listener.set_read_timeout(Some(PATIENCE))?;
         let client = self.client.run(open)?;
+        reserve_port(&client, any_port.ip())?;
         client
             .connect_timeout(&listener.local_addr()?, PATIENCE)
             .context("cannot connect")?;
@@ -118,6 +119,18 @@ impl Hosts {
         server.set_read_timeout(None)?;
         Ok(Connection { client, server })
     }
+}
+
+/// Gives a socket that will connect to `peer` a port of its own, which then names the connection.
+/// `connect` alone may reuse the port of a connection to a different port.
+pub fn reserve_port(socket: &Socket, peer: IpAddr) -> Result<()> {
+    let any: IpAddr = match peer {
+        IpAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
+        IpAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
+    };
+    socket
+        .bind(&SocketAddr::new(any, 0).into())
+        .context("the client has no free port")
 }
 
 fn unknown(congestion: &str) -> anyhow::Error {
