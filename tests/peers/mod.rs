@@ -1,6 +1,9 @@
 //! Unusual peers and paths. Each ACK that the stack sent is compared with the wire: none is
 //! invented, none on the pass list is missing, and what the others say gets there.
 
+mod ecn;
+mod trial;
+
 use std::{
     io::{Read, Write},
     net::SocketAddr,
@@ -9,148 +12,47 @@ use std::{
 
 use ack_shaper_core::{Options, Segment};
 use ack_shaper_lab::{
-    link::{Direction, LinkConfig, Reordering},
-    testbed::{Amount, Connection, Device, Family, Flow, Namespace, Role},
+    link::{Direction, Reordering},
+    testbed::{Amount, Connection, Family, Flow, Namespace, Role},
     units::Percent,
 };
 use anyhow::{Context, Result, ensure};
 use nix::sys::socket::{setsockopt, sockopt};
 use socket2::{Domain, Protocol, Socket, TcpKeepalive, Type};
 
+use self::trial::{BULK, Trial};
 use crate::{
     case,
     support::{
         PATIENCE,
-        daemon::Daemon,
         harness::{Need, Test},
         scene::{self, ENDLESS, Scene, wait_for_savings},
         scripted::rules::{Duty, says_as_much},
         sockets::{Dial, local_port, set_option, share},
         use_largest_window_scale, wait_until,
-        witness::{Findings, Record, Witness},
+        witness::{Record, Witness},
     },
 };
 
-/// A download that would be shaped if nothing forbade it.
-const BULK: Amount = Amount::Bytes(800_000);
-
 pub fn tests() -> Vec<Test> {
-    let dctcp = Need::Feature("DCTCP", || {
-        Ok(Socket::new(Domain::IPV4, Type::STREAM, None)?.set_tcp_congestion(b"dctcp")?)
-    });
     let mptcp = Need::Feature("MPTCP", || {
         Ok(Socket::new(Domain::IPV4, Type::STREAM, Some(Protocol::MPTCP)).map(drop)?)
     });
-    vec![
+    let mut tests = vec![
         case!(a_peer_may_lack_timestamps_sack_or_window_scaling),
         case!(a_flow_from_before_attach_is_shaped_and_so_is_the_next_on_its_ports),
         case!(sequence_numbers_may_wrap_in_a_connection_that_the_peer_opened),
         case!(reordering_and_loss_both_ways_lose_no_signal),
         case!(sacks_change_places_in_a_burst_of_gaps),
-        case!(every_change_of_ece_gets_through, "cubic"),
-        case!(every_change_of_ece_gets_through, "dctcp").needs(dctcp),
         case!(mptcp_is_left_alone).needs(mptcp),
         case!(md5_is_left_alone),
         case!(fast_open_is_shaped),
         case!(zero_windows_and_keep_alives_get_through),
         case!(a_small_receive_buffer_is_not_held_up),
         case!(data_may_flow_both_ways_on_one_connection),
-    ]
-}
-
-struct Trial {
-    daemon: Daemon,
-    witness: Witness,
-    scene: Scene,
-}
-
-impl Trial {
-    fn new() -> Result<Self> {
-        Self::over(&scene::link())
-    }
-
-    fn over(link: &LinkConfig) -> Result<Self> {
-        let scene = Scene::over(link, Device::Tap)?;
-        Ok(Self {
-            witness: Witness::new(&scene)?,
-            daemon: scene.attach("eth0")?,
-            scene,
-        })
-    }
-
-    fn connect(&self) -> Result<Connection> {
-        self.scene.hosts.connect(Family::V4, "cubic")
-    }
-
-    fn sysctl_at_both_ends(&self, name: &str, value: &str) -> Result<()> {
-        self.scene.hosts.client.sysctl(name, value)?;
-        self.scene.hosts.server.sysctl(name, value)
-    }
-
-    /// Downloads until many ACKs are saved and the record `suffices`, and judges that.
-    fn shape(
-        &mut self,
-        connection: Connection,
-        suffices: impl Fn(&Record) -> bool,
-    ) -> Result<(Findings, Record)> {
-        let (before, port) = (self.daemon.stats()?, local_port(&connection.client)?);
-        let download = Flow::over(connection, Direction::Down, ENDLESS)?;
-        wait_for_savings(&self.daemon, &before)?;
-        wait_until("the record suffices", || {
-            Ok(suffices(self.witness.record(port)?))
-        })?;
-        download.stop()?;
-        let (findings, record) = self.judge(port)?;
-        ensure!(findings.saved > 50, "{findings:?}");
-        Ok((findings, record))
-    }
-
-    /// Downloads a fixed amount, and judges that.
-    fn download(&mut self, connection: Connection, amount: Amount) -> Result<(Findings, Record)> {
-        let port = local_port(&connection.client)?;
-        Flow::over(connection, Direction::Down, amount)?.finish()?;
-        self.judge(port)
-    }
-
-    fn judge(&mut self, port: u16) -> Result<(Findings, Record)> {
-        let (findings, record) = self.witness.judge(port)?;
-        ensure!(
-            findings.lowered == 0,
-            "edited without --low-latency: {findings:?}"
-        );
-        ensure!(
-            self.scene.hosts.server.counters()?["TcpInCsumErrors"] == 0,
-            "a wrong checksum"
-        );
-        Ok((findings, record))
-    }
-
-    /// Checks that every ACK of a download passes, for `reason`.
-    fn leaves_alone(&mut self, connection: Connection, reason: &str) -> Result<Record> {
-        let (findings, record) = self.download(connection, BULK)?;
-        let stats = self.daemon.stats()?;
-        ensure!(
-            findings.saved == 0 && stats.passed[reason] > 30,
-            "{findings:?}, {stats:?}"
-        );
-        Ok(record)
-    }
-
-    /// Marks every 100th packet of IPv6 data as having met congestion.
-    fn mark_congestion(&self) {
-        const ECN_BITS: u8 = 0x30;
-        let mut count = 0;
-        self.scene.testbed.filter(move |frame| {
-            if frame.direction == Direction::Down
-                && frame.tcp.is_some()
-                && frame.bytes[15] & ECN_BITS != 0
-            {
-                count += 1;
-                frame.bytes[15] |= if count % 100 == 0 { ECN_BITS } else { 0 };
-            }
-            true
-        });
-    }
+    ];
+    tests.extend(ecn::tests());
+    tests
 }
 
 fn duplicates(record: &Record) -> usize {
@@ -312,33 +214,6 @@ fn exchanges(record: &Record) -> usize {
             && !says_as_much(&record.sent[left + 1], &record.sent[left])
     };
     origins.windows(2).filter(is_exchange).count()
-}
-
-/// Classic ECN keeps ECE up until the sender reacts; DCTCP sets it for each marked segment.
-fn every_change_of_ece_gets_through(congestion: &str) -> Result<()> {
-    let mut trial = Trial::new()?;
-    trial.sysctl_at_both_ends("net.ipv4.tcp_ecn", "1")?;
-    let connection = trial.scene.hosts.connect(Family::V6, congestion)?;
-    let (before, port) = (trial.daemon.stats()?, local_port(&connection.client)?);
-    let download = Flow::over(connection, Direction::Down, ENDLESS)?;
-    wait_for_savings(&trial.daemon, &before)?;
-    trial.mark_congestion();
-    wait_until("ECE has gone up and down twice", || {
-        let sent = &trial.witness.record(port)?.sent[2..];
-        Ok(sent
-            .windows(2)
-            .filter(|pair| pair[0].flags != pair[1].flags)
-            .count()
-            >= 4)
-    })?;
-    ensure!(
-        download.stop()?.sender.ssthresh.is_some(),
-        "the sender did not react"
-    );
-    let (findings, _) = trial.judge(port)?;
-    ensure!(findings.saved > 50, "{findings:?}");
-    findings.expect(Duty::Ecn, 2)?;
-    trial.daemon.stop()
 }
 
 fn mptcp_is_left_alone() -> Result<()> {
