@@ -1,6 +1,9 @@
 //! Holds, coalesces and passes outgoing ACKs.
 
-use core::mem::offset_of;
+use core::{
+    hint::black_box,
+    mem::{offset_of, transmute},
+};
 
 use ack_shaper_core::{
     Candidate, Flags, Flow, Policy, Reason, Verdict,
@@ -166,6 +169,7 @@ fn shape(skb: Skb, packet: &Packet, slot: Slot) -> Fate {
     } else {
         None
     };
+    let obstacle = conceal(obstacle, now_ns);
 
     let outcome = slot.locked(
         #[inline(always)]
@@ -201,6 +205,17 @@ fn shape(skb: Skb, packet: &Packet, slot: Slot) -> Fate {
         lower_window(skb, packet, outcome.window);
     }
     Fate::Leave
+}
+
+/// Returns `obstacle`. The verifier knows nothing of `unknown`, and so nothing of the result: it
+/// checks what follows once, and not once for each obstacle.
+#[inline(always)]
+fn conceal(obstacle: Option<Reason>, unknown: u64) -> Option<Reason> {
+    // SAFETY: an `Option<Reason>` is one byte without padding, and the two XORs cancel out.
+    unsafe {
+        let mixed = black_box(u64::from(transmute::<Option<Reason>, u8>(obstacle)) ^ unknown);
+        transmute::<u8, Option<Reason>>((mixed ^ unknown) as u8)
+    }
 }
 
 #[inline(always)]

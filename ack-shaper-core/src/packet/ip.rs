@@ -66,34 +66,34 @@ pub fn parse_v4<B: Bytes + ?Sized>(
         .key
         .set_addresses(direction, Address::v4(source), Address::v4(destination));
     if header_len > Ipv4Hdr::LEN {
-        packet.source_routed = may_be_source_routed(bytes, offset, header_len)?;
+        packet.tcp_offset = (offset + header_len) as u16;
+        look_for_source_route(bytes, packet)?;
     }
     end_of_packet(bytes, offset, lengths & 0xffff)
 }
 
-/// Whether any byte of the options looks like the type of a source route. A false alarm only
+/// Notes whether any byte of the options looks like the type of a source route. A false alarm only
 /// lets an ACK pass, and this is far simpler for the verifier than walking the list.
 #[inline(always)]
-fn may_be_source_routed<B: Bytes + ?Sized>(
+fn look_for_source_route<B: Bytes + ?Sized>(
     bytes: &B,
-    offset: usize,
-    header_len: usize,
-) -> Result<bool, ParseError> {
+    packet: &mut Packet,
+) -> Result<(), ParseError> {
     const MAX_OPTION_WORDS: usize = 10;
     const LOOSE: u32 = 0x8383_8383;
     const STRICT: u32 = 0x8989_8989;
     let zero_bytes = |word: u32| word.wrapping_sub(0x0101_0101) & !word & 0x8080_8080;
-    let mut found = 0;
-    // A constant bound, because Linux 6.1 loses track of the one in `header_len`.
     for index in 0..MAX_OPTION_WORDS {
-        let at = Ipv4Hdr::LEN + 4 * index;
-        if at >= *black_box(&header_len) {
+        // With all else in memory, the verifier checks each step once and not once for each length.
+        let packet = black_box(&mut *packet);
+        let at = usize::from(packet.ip_offset) + Ipv4Hdr::LEN + 4 * index;
+        if at >= packet.tcp_offset.into() {
             break;
         }
-        let [word] = read(bytes, offset + at)?;
-        found |= zero_bytes(word ^ LOOSE) | zero_bytes(word ^ STRICT);
+        let [word] = read(bytes, at)?;
+        packet.source_routed |= zero_bytes(word ^ LOOSE) | zero_bytes(word ^ STRICT) != 0;
     }
-    Ok(found != 0)
+    Ok(())
 }
 
 /// The type of the header that follows IPv6's own.
@@ -117,16 +117,19 @@ fn skip_extensions<B: Bytes + ?Sized>(
     packet: &mut Packet,
 ) -> Result<(usize, u32), ParseError> {
     let mut next = next_header(length_and_next);
-    let mut start = offset + Ipv6Hdr::LEN;
+    // Read back from memory at each step, or the verifier would follow every mix of lengths.
+    let start = |packet: &Packet| usize::from(*black_box(&packet.tcp_offset));
+    packet.tcp_offset = (offset + Ipv6Hdr::LEN) as u16;
     for _ in 0..MAX_EXTENSION_HEADERS {
         if !matches!(next, HOP_BY_HOP | ROUTING | DESTINATION) {
             break;
         }
         packet.source_routed |= next == ROUTING;
-        let [word] = read(bytes, start)?;
+        let [word] = read(bytes, start(packet))?;
         next = word >> 24;
-        start += ((word >> 16 & 0xff) as usize + 1) * 8;
+        packet.tcp_offset += ((word >> 16 & 0xff) as u16 + 1) * 8;
     }
+    let start = start(packet);
     if next == FRAGMENT && read::<1, B>(bytes, start)?[0] >> 24 == TCP {
         return Err(ParseError::Fragment);
     }
