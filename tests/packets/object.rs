@@ -8,7 +8,7 @@ use ack_shaper_core::{
 use anyhow::{Context, Result, bail};
 use aya::programs::{self, TestRun, TestRunOptions};
 
-use crate::support::{scripted::script::greedy, wait_until};
+use crate::support::{is_emulated, scripted::script::greedy, wait_until};
 
 const TC_ACT_UNSPEC: u32 = u32::MAX;
 const TC_ACT_REDIRECT: u32 = 7;
@@ -16,9 +16,12 @@ const XDP_PASS: u32 = 2;
 
 /// Short holds on Ethernet, ended by the kernel's timers.
 pub fn config() -> Config {
+    // `auto` holds only an ACK that follows the last within a hold, and a slow emulated CPU spends
+    // milliseconds on each packet.
+    let max_hold_ms = if is_emulated() { 40 } else { 5 };
     Config {
         settings: Settings {
-            max_hold_ns: 5 * MILLISECOND,
+            max_hold_ns: max_hold_ms * MILLISECOND,
             ..Settings::default()
         },
         framing: Framing::Ethernet,

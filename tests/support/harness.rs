@@ -3,11 +3,11 @@
 use std::{env, process::ExitCode};
 
 use ack_shaper::{hooks, host, report::TcHook};
-use ack_shaper_lab::testbed::Namespace;
+use ack_shaper_lab::testbed::{Namespace, favour};
 use anyhow::{Context, Result};
 use libtest_mimic::{Arguments, Completion, Failed, Trial};
 
-use super::idle_host;
+use super::{idle_host, is_emulated};
 
 /// Something that a test cannot do without, besides root and iproute2.
 #[derive(Clone, Copy, Debug)]
@@ -121,6 +121,10 @@ impl Test {
         }
         if let Err(reason) = self.needs.iter().try_for_each(|need| need.check()) {
             return Ok(Completion::ignored_with(reason));
+        }
+        if is_emulated() {
+            // Its own transfers would otherwise starve the test that is to end them.
+            favour(None);
         }
         (self.body)().map_err(|error| format!("{error:#}"))?;
         Ok(Completion::Completed)

@@ -13,7 +13,7 @@ use nix::{
     errno::Errno,
     sys::socket::{setsockopt, sockopt},
 };
-use socket2::{Domain, Protocol, SockAddr, Socket, Type};
+use socket2::{Domain, Protocol, SockAddr, SockFilter, Socket, Type};
 
 use super::PATIENCE;
 
@@ -70,6 +70,23 @@ impl Capture {
         setsockopt(&socket, sockopt::RcvBufForce, &(256 << 20))?;
         socket.set_nonblocking(true)?;
         Ok(Self(socket))
+    }
+
+    /// Like [`Self::start`], but without the frames that arrive from now on.
+    pub fn outgoing(host: &Namespace, device: &str) -> Result<Self> {
+        use libc::{BPF_ABS, BPF_JEQ, BPF_JMP, BPF_LD, BPF_RET};
+        let step = |code: u32, skip_if_false, operand| {
+            SockFilter::new(code as u16, 0, skip_if_false, operand)
+        };
+        let packet_type = (libc::SKF_AD_OFF + libc::SKF_AD_PKTTYPE).cast_unsigned();
+        let capture = Self::start(host, device)?;
+        capture.0.attach_filter(&[
+            step(BPF_LD | BPF_ABS, 0, packet_type),
+            step(BPF_JMP | BPF_JEQ, 1, libc::PACKET_OUTGOING.into()),
+            step(BPF_RET, 0, u32::MAX),
+            step(BPF_RET, 0, 0),
+        ])?;
+        Ok(capture)
     }
 
     /// Those since the last call.

@@ -2,7 +2,7 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet},
-    sync::mpsc::Receiver,
+    sync::mpsc::{self, Receiver},
 };
 
 use ack_shaper_core::{
@@ -11,7 +11,7 @@ use ack_shaper_core::{
 };
 use ack_shaper_lab::{
     link::Direction,
-    testbed::{Frame, Role, Stage},
+    testbed::{Role, Stage},
 };
 use anyhow::{Context, Result, ensure};
 
@@ -54,7 +54,7 @@ impl Findings {
 
 pub struct Witness {
     above: Capture,
-    wire: Receiver<Frame>,
+    wire: Receiver<Vec<u8>>,
     /// By the client's port.
     records: BTreeMap<u16, Record>,
 }
@@ -65,9 +65,16 @@ impl Witness {
         let setup =
             format!("link add {UPPER} type bridge mcast_snooping 0\nlink set eth0 master {UPPER}");
         move_addresses(scene.edge(), Role::Client as u8, UPPER, &setup)?;
+        // Only the client's frames are kept, or a slow CPU could not read them as fast as they come.
+        let (sender, wire) = mpsc::channel();
+        scene.testbed.tap(move |frame| {
+            if (frame.stage, frame.direction) == (Stage::Sent, Direction::Up) {
+                let _ = sender.send(frame.bytes.to_vec());
+            }
+        });
         Ok(Self {
-            above: Capture::start(scene.edge(), UPPER)?,
-            wire: scene.testbed.record(),
+            above: Capture::outgoing(scene.edge(), UPPER)?,
+            wire,
             records: BTreeMap::new(),
         })
     }
@@ -79,11 +86,7 @@ impl Witness {
             (frame[6..12] == Role::Client.mac()).then_some((packet.key.local_port, packet.segment))
         };
         // The wire goes first, so that nothing seems to come from nowhere.
-        let leaving = self
-            .wire
-            .try_iter()
-            .filter(|frame| (frame.stage, frame.direction) == (Stage::Sent, Direction::Up));
-        for (port, segment) in leaving.filter_map(|frame| read(&frame.bytes)) {
+        for (port, segment) in self.wire.try_iter().filter_map(|frame| read(&frame)) {
             self.records.entry(port).or_default().on_wire.push(segment);
         }
         for (port, segment) in self.above.take()?.iter().filter_map(|frame| read(frame)) {

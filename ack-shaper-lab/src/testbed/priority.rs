@@ -3,6 +3,8 @@
 //! A request that is refused is ignored: everything still works, and the link's lateness shows
 //! the cost.
 
+use std::thread;
+
 use nix::unistd::Pid;
 
 /// Lets a thread, by default this one, run ahead of ordinary work.
@@ -13,10 +15,15 @@ pub fn favour(thread: Option<Pid>) {
     unsafe { libc::setpriority(libc::PRIO_PROCESS, id, NICENESS) };
 }
 
-/// Gives this thread exact timers and real-time priority.
+/// Gives this thread exact timers and real-time priority. A lone CPU is shared instead: a link that
+/// it cannot keep up with would leave next to nothing for the hosts' programs.
 pub(super) fn run_punctually() {
     let _ = nix::sys::prctl::set_timerslack(1);
-    schedule(libc::SCHED_FIFO, 1);
+    if thread::available_parallelism().is_ok_and(|cpus| cpus.get() == 1) {
+        favour(None);
+    } else {
+        schedule(libc::SCHED_FIFO, 1);
+    }
 }
 
 /// Puts this thread below all other work, and returns whether that was allowed.
