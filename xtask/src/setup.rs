@@ -143,6 +143,9 @@ pub fn ebpf_toolchain() -> Result<Toolchain> {
         announce(&format!("building bpf-linker {BPF_LINKER_VERSION}"));
         cargo()
             .args(["install", "--quiet", "--force", "--locked", "bpf-linker"])
+            // LLVM does its work, so optimising it would only make this step longer.
+            .arg("--debug")
+            .env("CARGO_PROFILE_DEV_DEBUG", "false")
             .args(["--version", BPF_LINKER_VERSION, "--no-default-features"])
             .args(["--features", &format!("llvm-{LLVM_VERSION}"), "--root"])
             .arg(cache()?)

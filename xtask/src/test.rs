@@ -1,5 +1,7 @@
 //! Every check that a change must pass.
 
+use std::thread;
+
 use anyhow::Result;
 
 use crate::artifacts::{self, KERNEL_TESTS, REQUIRE_ROOT};
@@ -18,10 +20,17 @@ pub struct Args {
 pub fn run(args: Args) -> Result<()> {
     // Installing comes first, so that sudo asks for a password while the user is still there.
     setup::lint_tools()?;
-    setup::test_tools()?;
-    if !args.no_vm {
-        vm::install()?;
-    }
+    thread::scope(|scope| {
+        // Installing leaves a core idle, so the dependencies are checked meanwhile. Any error will
+        // show again in the lints.
+        let check = ["check", "--locked", "--workspace", "--all-targets"];
+        scope.spawn(move || cargo().args(check).succeeds());
+        setup::test_tools()?;
+        if !args.no_vm {
+            vm::install()?;
+        }
+        setup::ebpf_toolchain().map(drop)
+    })?;
     // Everything below is built on the object made here, not on the committed one.
     build_ebpf::run()?;
     lint()?;

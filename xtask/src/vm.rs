@@ -32,8 +32,13 @@ const SECOND_EXPORT: &str =
 const EMULATED_BOOT_OPTIONS: &str = "tsc=reliable clocksource=tsc mitigations=off norandmaps";
 /// Told that `rep movsb` is fast, Linux copies and clears memory with it, which QEMU does bytewise.
 const EMULATED_CPU: &str = "-cpu max,-erms";
+/// QEMU returns to its main loop after each block of code, which makes it several times slower.
+const SLOW_CPU: &str = "-d nochain";
+/// virtme-ng adds six serial devices and uses one port of each. By default each has 31, and QEMU
+/// polls them all whenever a timer of the guest fires.
+const FEW_PORTS: &str = "-global virtio-serial-device.max_ports=2";
 /// Under CI nobody can press Ctrl-C, so a guest that hangs is ended after this many seconds.
-const CI_LIMIT_S: &str = "1200";
+const CI_LIMIT_S: &str = "1800";
 /// The status of virtme-ng when the guest ends before its script does.
 const GUEST_DIED: i32 = 255;
 
@@ -50,6 +55,9 @@ pub struct Args {
     /// Run this shell command as root instead of the tests
     #[arg(long, value_name = "COMMAND", conflicts_with = "test_args")]
     exec: Option<String>,
+    /// Emulate a slow CPU, to find tests that need a fast one
+    #[arg(long)]
+    slow: bool,
     /// A filter and options for the tests
     test_args: Vec<String>,
 }
@@ -58,6 +66,9 @@ pub fn run(args: Args) -> Result<()> {
     let is_chosen = |series: &&str| args.kernel.as_deref().is_none_or(|only| only == *series);
     let chosen = kernels::SERIES.into_iter().filter(is_chosen);
     let mut vms = chosen.map(Vm::new).collect::<Result<Vec<_>>>()?;
+    for vm in vms.iter_mut().filter(|_| args.slow) {
+        (vm.has_kvm, vm.is_slow) = (false, true);
+    }
     if let Some(script) = args.exec {
         return vms.iter().try_for_each(|vm| vm.run(&script, None));
     }
@@ -102,6 +113,7 @@ pub struct Vm {
     series: &'static str,
     kernel: PathBuf,
     cpus: u8,
+    is_slow: bool,
     pub has_kvm: bool,
 }
 
@@ -112,6 +124,7 @@ impl Vm {
             series,
             kernel: kernels::image(series)?,
             cpus: 2,
+            is_slow: false,
             has_kvm: true,
         };
         // Inside another VM, /dev/kvm may exist and still not run a guest. Only a boot tells.
@@ -205,7 +218,8 @@ impl Vm {
             .arg(format!("--qemu-opts={SECOND_EXPORT}"));
         if !self.has_kvm {
             vng.args(["--disable-kvm", "--append", EMULATED_BOOT_OPTIONS])
-                .arg(format!("--qemu-opts={EMULATED_CPU}"));
+                .arg(format!("--qemu-opts={EMULATED_CPU} {FEW_PORTS}"))
+                .args(self.is_slow.then(|| format!("--qemu-opts={SLOW_CPU}")));
         }
         Ok(vng)
     }
