@@ -9,7 +9,7 @@ use std::{env, fs};
 
 use anyhow::{Context, Result};
 
-use crate::setup;
+use crate::setup::{self, Toolchain};
 use crate::shell::{Run, announce, cargo, command, root};
 
 const CRATE: &str = "ack-shaper-ebpf";
@@ -17,8 +17,7 @@ const TARGET: &str = "bpfel-unknown-none";
 const OBJECT: &str = "ack-shaper/bpf/ack-shaper.o";
 
 /// Rebuilds the object and records the digest of its sources.
-pub fn run() -> Result<()> {
-    let mut toolchain = setup::ebpf_toolchain()?;
+pub fn run(mut toolchain: Toolchain) -> Result<()> {
     announce("building the eBPF object");
     let target_dir = root().join("target/ebpf");
     in_crate(&mut toolchain.cargo)

@@ -89,7 +89,7 @@ fn in_vm(binary: &Path, options: &[String]) -> Result<()> {
     fs::create_dir_all(&directory).context("cannot make the results directory")?;
     let mut args = ["bench", "--output", RESULTS].map(String::from).to_vec();
     args.extend(VM_CASES.map(String::from));
-    if !vm.has_kvm {
+    if vm.is_emulated() {
         // An emulated CPU carries one such link at a time.
         args.push("--jobs=1".into());
     }

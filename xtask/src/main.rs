@@ -49,7 +49,7 @@ impl Task {
                 if lint {
                     build_ebpf::lint()?;
                 }
-                build_ebpf::run()
+                build_ebpf::run(setup::ebpf_toolchain()?)
             }
             Self::Test(args) => test::run(args),
             Self::Vm(args) => vm::run(args),

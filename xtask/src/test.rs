@@ -20,7 +20,7 @@ pub struct Args {
 pub fn run(args: Args) -> Result<()> {
     // Installing comes first, so that sudo asks for a password while the user is still there.
     setup::lint_tools()?;
-    thread::scope(|scope| {
+    let toolchain = thread::scope(|scope| {
         // Installing leaves a core idle, so the dependencies are checked meanwhile. Any error will
         // show again in the lints.
         let check = ["check", "--locked", "--workspace", "--all-targets"];
@@ -29,10 +29,10 @@ pub fn run(args: Args) -> Result<()> {
         if !args.no_vm {
             vm::install()?;
         }
-        setup::ebpf_toolchain().map(drop)
+        setup::ebpf_toolchain()
     })?;
     // Everything below is built on the object made here, not on the committed one.
-    build_ebpf::run()?;
+    build_ebpf::run(toolchain)?;
     lint()?;
     test_on_host()?;
     if !args.no_vm {

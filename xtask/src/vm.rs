@@ -67,7 +67,7 @@ pub fn run(args: Args) -> Result<()> {
     let chosen = kernels::SERIES.into_iter().filter(is_chosen);
     let mut vms = chosen.map(Vm::new).collect::<Result<Vec<_>>>()?;
     for vm in vms.iter_mut().filter(|_| args.slow) {
-        (vm.has_kvm, vm.is_slow) = (false, true);
+        vm.engine = Engine::SlowEmulator;
     }
     if let Some(script) = args.exec {
         return vms.iter().try_for_each(|vm| vm.run(&script, None));
@@ -75,7 +75,7 @@ pub fn run(args: Args) -> Result<()> {
     let tests = artifacts::find(&artifacts::tests()?, "test", KERNEL_TESTS)?;
     let line = command_line(&tests, &args.test_args);
     let script = format!("cd ack-shaper && {REQUIRE_ROOT}=1 ACK_SHAPER_IN_VM=1 {line}");
-    if vms.iter().all(|vm| vm.has_kvm) {
+    if !vms.iter().any(Vm::is_emulated) {
         return vms.iter().try_for_each(|vm| vm.run(&script, None));
     }
     // The tests attach hooks all the time, which two emulated CPUs do not survive; see
@@ -108,13 +108,20 @@ pub fn command_line(program: &Path, args: &[String]) -> String {
         .join(" ")
 }
 
+/// What runs the guest's code.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Engine {
+    Kvm,
+    Emulator,
+    SlowEmulator,
+}
+
 pub struct Vm {
     vng: PathBuf,
     series: &'static str,
     kernel: PathBuf,
     cpus: u8,
-    is_slow: bool,
-    pub has_kvm: bool,
+    engine: Engine,
 }
 
 impl Vm {
@@ -124,12 +131,17 @@ impl Vm {
             series,
             kernel: kernels::image(series)?,
             cpus: 2,
-            is_slow: false,
-            has_kvm: true,
+            engine: Engine::Kvm,
         };
         // Inside another VM, /dev/kvm may exist and still not run a guest. Only a boot tells.
-        vm.has_kvm = cpu_offers_kvm() && vm.boot(Some("30"))?.args(["--exec", "true"]).succeeds();
+        if !cpu_offers_kvm() || !vm.boot(Some("30"))?.args(["--exec", "true"]).succeeds() {
+            vm.engine = Engine::Emulator;
+        }
         Ok(vm)
+    }
+
+    pub fn is_emulated(&self) -> bool {
+        self.engine != Engine::Kvm
     }
 
     /// Runs a shell script as root in the workspace. The guest's writes are discarded, except
@@ -141,7 +153,7 @@ impl Vm {
         let printed = || String::from_utf8_lossy(&fs::read(&console).unwrap_or_default()).into();
         let mut status = self.run_once(script, writable, &console)?;
         let mut log: String = printed();
-        if status.code() == Some(GUEST_DIED) && !self.has_kvm && is_emulator_fault(&log) {
+        if status.code() == Some(GUEST_DIED) && self.is_emulated() && is_emulator_fault(&log) {
             announce("QEMU ran stale code and crashed the guest; starting over");
             status = self.run_once(script, writable, &console)?;
             log = printed();
@@ -163,7 +175,11 @@ impl Vm {
         writable: Option<&Path>,
         console: &Path,
     ) -> Result<ExitStatus> {
-        let mode = if self.has_kvm { "kvm" } else { "emulated" };
+        let mode = if self.is_emulated() {
+            "emulated"
+        } else {
+            "kvm"
+        };
         let name = self.kernel.file_name().unwrap_or_default().display();
         announce(&format!("booting {name} ({mode})"));
         let mut vng = self.boot(env::var_os("CI").map(|_| CI_LIMIT_S))?;
@@ -216,10 +232,12 @@ impl Vm {
             .arg(format!("--cpus={}", self.cpus));
         vng.arg("--disable-microvm")
             .arg(format!("--qemu-opts={SECOND_EXPORT}"));
-        if !self.has_kvm {
+        if self.is_emulated() {
             vng.args(["--disable-kvm", "--append", EMULATED_BOOT_OPTIONS])
-                .arg(format!("--qemu-opts={EMULATED_CPU} {FEW_PORTS}"))
-                .args(self.is_slow.then(|| format!("--qemu-opts={SLOW_CPU}")));
+                .arg(format!("--qemu-opts={EMULATED_CPU} {FEW_PORTS}"));
+        }
+        if self.engine == Engine::SlowEmulator {
+            vng.arg(format!("--qemu-opts={SLOW_CPU}"));
         }
         Ok(vng)
     }
