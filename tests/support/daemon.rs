@@ -100,7 +100,7 @@ impl Daemon {
             .stdin(Stdio::null())
             .stderr(Stdio::piped())
             .spawn()?;
-        // The ends of every test's transfers are favoured, and would starve it of an emulated CPU.
+        // The ends of every test's transfers are favoured, and would starve it on a busy machine.
         favour(Some(Pid::from_raw(child.id().cast_signed())));
         let lines = BufReader::new(child.stderr.take().context("no standard error")?).lines();
         let log = Arc::new(Mutex::new(String::new()));

@@ -83,6 +83,7 @@ fn look_for_source_route<B: Bytes + ?Sized>(
     const LOOSE: u32 = 0x8383_8383;
     const STRICT: u32 = 0x8989_8989;
     let zero_bytes = |word: u32| word.wrapping_sub(0x0101_0101) & !word & 0x8080_8080;
+    // A constant bound, because Linux 6.1 loses track of the header's length.
     for index in 0..MAX_OPTION_WORDS {
         // With all else in memory, the verifier checks each step once and not once for each length.
         let packet = black_box(&mut *packet);
