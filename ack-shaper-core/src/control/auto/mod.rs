@@ -110,12 +110,13 @@ impl Auto {
             self.slack.learn(sample, self.hold_ns);
         }
         let slack_ns = self.slack.update(report, sample, is_thin, slack_ceiling_ns);
-        let needed_ns = relief_ns.max(match ramp_ns {
-            Some(_) => self.ramp.unbroken_hold_ns(report, sample),
-            None if is_shallow => 0.0,
-            None if is_thin || is_wide => relief::precaution_ns(sample),
-            None => relief::precaution_ns(sample).max(self.taper.least_hold_ns(sample)),
-        });
+        let least_ns = relief_ns.max(relief::precaution_ns(sample));
+        let needed_ns = match ramp_ns {
+            Some(_) => ramp::hold_ns(report, sample, relief_ns),
+            None if is_shallow => relief_ns,
+            None if is_thin || is_wide => least_ns,
+            None => least_ns.max(self.taper.least_hold_ns(sample)),
+        };
         self.hold_ns = slack_ns.max(needed_ns).min(ceiling_ns);
 
         // The first report is of one segment, and its rate is chance.

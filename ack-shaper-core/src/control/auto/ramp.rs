@@ -8,6 +8,9 @@ const MAX_SPACING_NS: f64 = 1.8 * MS;
 /// An ACK inside a train covers at most this many segments. The sender answers with twice as many,
 /// and larger bursts make the first overflow of a shallow buffer worse.
 pub const TRAIN_SEGMENTS: u32 = 12;
+/// Relief yields to that spacing up to this multiple of it. A few more ACKs only make a short
+/// queue, while a broken train lets the window double once more and overflow the downlink's buffer.
+const YIELDING_RELIEF: f64 = 1.5;
 /// Slow start is over after this many rounds in which the rate grew by less than `GROWTH`.
 const FLAT_ROUNDS: u32 = 3;
 const GROWTH: f64 = 1.25;
@@ -38,20 +41,27 @@ impl Ramp {
                 self.flat_rounds += 1;
             }
         }
-        // The ACK that ends a hold comes up to two segments after it is due.
-        let hold_ns = (MAX_SPACING_NS - 2.0 * sample.isat_ns).min(sample.min_rtt_ns / 8.0);
-        self.is_slow_start().then_some(hold_ns.max(0.0))
+        self.is_slow_start()
+            .then(|| train_hold_ns(sample).min(sample.min_rtt_ns / 8.0))
     }
+}
 
-    /// The hold for a slow start whose data no longer comes in trains: the sender paces, or it has
-    /// filled the link and HyStart has seen all that it needs.
-    pub fn unbroken_hold_ns(&self, report: &Report, sample: &Sample) -> f64 {
-        let is_unbroken = report.round.segments >= UNBROKEN_SEGMENTS
-            && f64::from(report.longest_gap_ns) < sample.min_rtt_ns / 4.0;
-        if self.is_slow_start() && is_unbroken {
-            UNBROKEN_SHARE * sample.min_rtt_ns
-        } else {
-            0.0
-        }
+/// The longest hold that leaves a train whole. The ACK that ends it comes up to two segments after
+/// it is due.
+fn train_hold_ns(sample: &Sample) -> f64 {
+    (MAX_SPACING_NS - 2.0 * sample.isat_ns).max(0.0)
+}
+
+/// The hold in slow start, on an uplink that asks for `relief_ns`.
+pub fn hold_ns(report: &Report, sample: &Sample, relief_ns: f64) -> f64 {
+    // Either the sender paces, or it has filled the link and HyStart has seen all that it needs.
+    let is_unbroken = report.round.segments >= UNBROKEN_SEGMENTS
+        && f64::from(report.longest_gap_ns) < sample.min_rtt_ns / 4.0;
+    if is_unbroken {
+        relief_ns.max(UNBROKEN_SHARE * sample.min_rtt_ns)
+    } else if relief_ns < YIELDING_RELIEF * train_hold_ns(sample) {
+        relief_ns.min(train_hold_ns(sample))
+    } else {
+        relief_ns
     }
 }

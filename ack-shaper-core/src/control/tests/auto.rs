@@ -21,6 +21,29 @@ fn slow_start_keeps_acks_close_enough_for_hystart() {
 }
 
 #[test]
+fn only_a_long_queue_on_the_uplink_is_worth_breaking_hystarts_train() {
+    let hold_behind = |up_queue_ms, is_paced| {
+        let scene = |starved, up_queue_ms| Scene {
+            mbit: 100.0,
+            starved,
+            up_queue_ms,
+            is_paced,
+            ..Scene::BUSY
+        };
+        let mut download = Download::new(Settings::new(Policy::Auto), 40.0);
+        for starved in [0.97, 0.94, 0.88] {
+            download.round(scene(starved, 0.0));
+        }
+        hold_ms(download.round(scene(0.75, up_queue_ms)))
+    };
+    let short = hold_behind(3.0, false);
+    assert!((1.5..1.6).contains(&short), "{short}");
+    assert!(hold_behind(5.0, false) > 3.0);
+    // A paced sender has no train to break.
+    assert!(hold_behind(3.0, true) > 2.1);
+}
+
+#[test]
 fn an_ack_inside_a_train_covers_few_segments() {
     let most_segments = |is_paced| {
         let mut download = Download::new(Settings::new(Policy::Auto), 40.0);
