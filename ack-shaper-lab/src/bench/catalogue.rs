@@ -278,9 +278,15 @@ impl Catalogue<'_> {
         let about = "10 ms, ACKs 20 ms late for 20 ms of each second";
         add("hiccups", about, link, 10);
 
-        let link = base().with_buffer(Down, ms(10)).with_jitter(Up, ms(10));
+        let mut link = base().with_buffer(Down, ms(10)).with_jitter(Up, ms(10));
         let about = "40 ms, buffer of 0.25 BDP, the uplink's turns up to 10 ms apart";
-        add("jitter", about, link, 10);
+        add("jitter", about, link.clone(), 10);
+
+        let usual = link.paths.up.delay.at(Duration::ZERO);
+        let delay = link.paths.up.delay.then(ms(600), usual + stall);
+        link.paths.up.delay = delay.then(ms(800), usual);
+        let about = "as jitter, and once ACKs are 20 ms late for 200 ms";
+        add("jitter-hiccup", about, link, 20);
 
         let mut link = base();
         link.paths.down.reordering = Reordering {

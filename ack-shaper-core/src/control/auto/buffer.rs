@@ -1,5 +1,6 @@
 //! How deep the downlink's buffer is known to be.
 
+use super::jitter::Jitter;
 use crate::Report;
 use crate::control::path::Sample;
 
@@ -13,24 +14,27 @@ pub struct Buffer {
     deepest_ns: f64,
     /// The longest queue, with the burst on top that our hold caused.
     peak_ns: f64,
+    /// What the bursts that jitter causes take of it.
+    jitter_ns: f64,
     has_lost: bool,
 }
 
 impl Buffer {
-    pub fn note(&mut self, report: &Report, sample: &Sample, held_ns: f64) {
+    pub fn note(&mut self, report: &Report, sample: &Sample, held_ns: f64, jitter: &Jitter) {
         let queue_ns = sample.downlink_queue_ns();
         self.deepest_ns = self.deepest_ns.max(queue_ns);
         // A hold that left the link idle made no burst of its whole length.
         let burst_ns = if sample.is_smooth() { held_ns } else { 0.0 };
         self.peak_ns = self.peak_ns.max(queue_ns + burst_ns);
+        self.jitter_ns = self.jitter_ns.max(jitter.burst_ns());
         // Without timestamps no queue ever shows, however long it is.
         self.has_lost |= sample.acks.losses != 0 && report.has(Report::TIMESTAMPS);
     }
 
-    /// Whether segments were lost though no queue has ever been as long as this burst. Holds would
-    /// then make each overflow lose more of them.
+    /// Whether segments were lost though no queue has ever been as long as this burst, on top of
+    /// jitter's. Holds would then make each overflow lose more of them.
     pub fn is_too_small_for(&self, burst_ns: f64) -> bool {
-        self.has_lost && self.deepest_ns < burst_ns
+        self.has_lost && self.deepest_ns < burst_ns + self.jitter_ns
     }
 
     /// The longest burst that leaves room to spare. Nothing limits it before the first loss.

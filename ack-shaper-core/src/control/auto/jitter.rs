@@ -13,6 +13,8 @@ const ROUNDING_NS: f64 = 0.75 * MS;
 const MAX_USUAL_NS: f64 = 10.0 * MS;
 /// A round seldom waits more than this multiple of the usual time.
 const SPREAD: f64 = 3.0;
+/// A shorter reach may be an error of measurement.
+const CERTAIN_REACH_NS: f64 = 2.0 * MS;
 /// Behind a downlink queue of this length, relief costs nothing.
 const BRIDGING_NS: f64 = 8.0 * MS;
 
@@ -35,6 +37,16 @@ impl Jitter {
         } else {
             SPREAD * (self.wait.ns - ROUNDING_NS).max(0.0)
         }
+    }
+
+    pub fn is_certain(&self) -> bool {
+        self.reach_ns() > CERTAIN_REACH_NS
+    }
+
+    /// The longest burst that ACKs may cause by leaving together at their turn. Only a bound, because
+    /// the waits that a flow measures vary too much, and mostly fall short of the turns.
+    pub fn burst_ns(&self) -> f64 {
+        if self.is_certain() { MAX_USUAL_NS } else { 0.0 }
     }
 
     /// Whether taking the wait for a queue would slow the download, in this round and in most.

@@ -11,6 +11,7 @@
 mod buffer;
 mod capacity;
 mod cover;
+mod doubt;
 mod jitter;
 mod ramp;
 mod relief;
@@ -97,7 +98,8 @@ impl Auto {
             (None, true) => THIN_HOLD_NS.max(sample.min_rtt_ns / 3.0),
         };
         let wanted_ns = wanted_ns.min(cover.share_ns).min(ceiling_ns);
-        self.buffer.note(report, sample, self.hold_ns);
+        self.buffer
+            .note(report, sample, self.hold_ns, self.thinness.jitter());
         let is_shallow = !is_thin && self.buffer.is_too_small_for(wanted_ns);
         let slack_ceiling_ns = if is_shallow {
             0.0

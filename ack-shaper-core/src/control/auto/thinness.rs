@@ -3,7 +3,7 @@
 //! Jitter, a radio that retries or a busy host delays ACKs too. Holding them would not cure that,
 //! and would slow the download.
 
-use super::{capacity::Capacity, jitter::Jitter};
+use super::{capacity::Capacity, doubt::Doubt, jitter::Jitter};
 use crate::Report;
 use crate::control::{MS, path::Sample};
 
@@ -21,6 +21,7 @@ const CALM_NS: f64 = 8000.0 * MS;
 pub struct Thinness {
     capacity: Capacity,
     jitter: Jitter,
+    doubt: Doubt,
     /// How long the present queue has stood.
     standing_ns: f64,
     evidence: Option<Evidence>,
@@ -43,7 +44,7 @@ pub enum Cause {
     Queue,
     /// Noise, jitter or a hiccup.
     Chance,
-    /// Jitter, which also explains every wait that was taken for a queue.
+    /// Jitter, which also explains every recent wait that was taken for a queue.
     AlwaysJitter,
 }
 
@@ -55,6 +56,10 @@ impl Thinness {
     /// The longest real queue since the uplink was last found wide.
     pub fn longest_queue_ns(&self) -> f64 {
         self.evidence.map_or(0.0, |evidence| evidence.excess_ns)
+    }
+
+    pub fn jitter(&self) -> &Jitter {
+        &self.jitter
     }
 
     /// Whether the uplink is not thin, and has carried all the ACKs that such a round draws.
@@ -74,15 +79,20 @@ impl Thinness {
         let is_queued = queue_ns > noise_ns + reach_ns;
         // The wait behind an upload's frame looks like jitter too, and that upload gains from
         // relief. So a verdict that costs nothing stands.
+        let is_doubted = self.jitter.is_certain() && self.doubt.has_faded_to(reach_ns);
         let is_disproved = self.jitter.is_costly(sample)
             && self
                 .evidence
-                .is_some_and(|evidence| evidence.excess_ns <= reach_ns);
+                .is_some_and(|evidence| is_doubted || evidence.excess_ns <= reach_ns);
+        self.doubt.note_round(report);
         self.capacity.note(report, sample, is_queued);
 
         let is_real = if is_queued {
             self.note_queue(report, queue_ns - noise_ns)
         } else if is_disproved {
+            if self.is_thin && self.longest_queue_ns() > reach_ns {
+                self.doubt.begin_test(report);
+            }
             (self.standing_ns, self.evidence, self.is_thin) = (0.0, None, false);
             return Cause::AlwaysJitter;
         } else {
@@ -104,6 +114,7 @@ impl Thinness {
         let is_real = is_lasting || !self.capacity.had_room();
         if is_real {
             self.is_thin |= is_lasting || self.calm_ns(report) < PROOF_NS;
+            self.doubt.note_queue(excess_ns, self.is_thin);
             let earlier_ns = self.evidence.map_or(0.0, |evidence| evidence.excess_ns);
             self.evidence = Some(Evidence {
                 last_ns: report.end_ns,

@@ -135,9 +135,60 @@ fn a_flood_shows_through_jitter_and_is_not_explained_away_by_it() {
     let mut download = settled(STARVED);
     holds_under_jitter::<30>(&mut download);
     download.rounds(2, THIN);
-    let holds_ms = holds_under_jitter::<300>(&mut download);
+    let holds_ms = holds_under_jitter::<14>(&mut download);
     assert!(holds_ms.iter().all(|&ms| ms > 3.0), "{holds_ms:?}");
     assert!(counts_as_thin(&mut download));
+}
+
+/// How many rounds of jitter pass after a long wait until the hold ends, counted in sevens.
+fn rounds_held_after_a_long_wait(download: &mut Download) -> usize {
+    download.rounds(2, THIN);
+    let is_held = |_: &usize| holds_under_jitter::<7>(download)[6] != 0.0;
+    7 * (0..1000).take_while(is_held).count()
+}
+
+#[test]
+fn jitter_does_not_make_the_relief_for_one_hiccup_last() {
+    let mut download = settled(STARVED);
+    holds_under_jitter::<28>(&mut download);
+    for _ in 0..4 {
+        let rounds = rounds_held_after_a_long_wait(&mut download);
+        assert!((14..50).contains(&rounds), "{rounds}");
+        assert_eq!(holds_under_jitter::<70>(&mut download), [0.0; 70]);
+    }
+}
+
+#[test]
+fn a_queue_that_returns_when_relief_ends_is_believed_for_longer_each_time() {
+    let mut download = settled(STARVED);
+    holds_under_jitter::<28>(&mut download);
+    let rounds = [(); 4].map(|()| rounds_held_after_a_long_wait(&mut download));
+    assert!(rounds[1] > 5 * rounds[0], "{rounds:?}");
+    assert!(rounds[2] > 5 * rounds[1], "{rounds:?}");
+    assert!(rounds[3] < 2 * rounds[2], "{rounds:?}");
+}
+
+#[test]
+fn a_buffer_that_jitter_alone_can_overflow_earns_no_hold() {
+    let hold_behind_buffer_of = |down_queue_ms, has_jitter| {
+        let mut download = settled(STARVED);
+        if has_jitter {
+            holds_under_jitter::<28>(&mut download);
+        }
+        download.round(Scene {
+            down_queue_ms,
+            has_loss: true,
+            ..STARVED
+        });
+        let half_full = Scene {
+            down_queue_ms: 5.0,
+            ..Scene::BUSY
+        };
+        hold_ms(download.rounds(20, half_full))
+    };
+    assert_eq!(hold_behind_buffer_of(10.0, true), 0.0);
+    assert!(hold_behind_buffer_of(10.0, false) > 3.0);
+    assert_eq!(hold_behind_buffer_of(30.0, true), 6.0);
 }
 
 #[test]
