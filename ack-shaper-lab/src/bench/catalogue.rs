@@ -127,11 +127,15 @@ impl Catalogue<'_> {
         }
         let link = thin(50, 500, 40).with_jitter(Up, ms(10));
         let about = "50/0.5 Mbit/s, 40 ms, 200 ms uplink buffer, its turns up to 10 ms apart";
+        let shallow = link.clone().with_buffer(Down, ms(8));
         self.add("thin/50-0.5-jitter", about, Some(link)).targets = vec![
             UpQueueMs.at_most(2.0),
             GoodputMbit.at_least(45.0),
             fewer_acks(0.9),
         ];
+        let about = "as 50-0.5-jitter, with a downlink buffer of 0.2 BDP";
+        self.add("thin/50-0.5-jitter-shallow", about, Some(shallow))
+            .targets = vec![GoodputMbit.at_least(0.98).times(Stock)];
     }
 
     /// Each flow draws few ACKs, and only their sum floods the uplink.
