@@ -2,6 +2,7 @@
 //!
 //! Jitter keeps relief from fading, so one hiccup would otherwise slow a download for good.
 
+use super::fade;
 use crate::Report;
 use crate::control::MS;
 
@@ -35,7 +36,7 @@ impl Default for Doubt {
 
 impl Doubt {
     pub fn note_round(&mut self, report: &Report) {
-        self.remembered_ns *= 1.0 - (report.duration_ns() as f64 / self.memory_ns).min(0.5);
+        self.remembered_ns *= fade(report, self.memory_ns);
         let is_over = |start_ns: &mut u64| report.end_ns.saturating_sub(*start_ns) > TEST_NS;
         if self.test_ns.take_if(is_over).is_some() {
             self.memory_ns = FIRST_MEMORY_NS;

@@ -151,6 +151,11 @@ impl Auto {
     }
 }
 
+/// The share that is left after this round of something that fades with this time constant.
+fn fade(report: &Report, time_constant_ns: f64) -> f64 {
+    1.0 - (report.duration_ns() as f64 / time_constant_ns).min(0.5)
+}
+
 fn has_tiny_window(report: &Report, sample: &Sample) -> bool {
     report.window_bytes != 0 && f64::from(report.window_bytes) < TINY_WINDOW_SEGMENTS * sample.mss
 }

@@ -8,7 +8,7 @@ const MAX_SPACING_NS: f64 = 1.8 * MS;
 /// An ACK inside a train covers at most this many segments. The sender answers with twice as many,
 /// and larger bursts make the first overflow of a shallow buffer worse.
 pub const TRAIN_SEGMENTS: u32 = 12;
-/// Relief yields to that spacing up to this multiple of it. A few more ACKs only make a short
+/// Relief yields to a train's hold up to this multiple of it. A few more ACKs only make a short
 /// queue, while a broken train lets the window double once more and overflow the downlink's buffer.
 const YIELDING_RELIEF: f64 = 1.5;
 /// Slow start is over after this many rounds in which the rate grew by less than `GROWTH`.

@@ -1,6 +1,6 @@
 //! The hold that keeps ACKs from queueing on the uplink.
 
-use super::thinness::Cause;
+use super::{fade, thinness::Cause};
 use crate::Report;
 use crate::control::{MS, path::Sample};
 
@@ -41,7 +41,7 @@ impl Relief {
         if cause == Cause::AlwaysJitter {
             self.hold_ns = 0.0;
         } else if cause == Cause::Chance {
-            self.hold_ns *= 1.0 - (report.duration_ns() as f64 / FADE_NS).min(0.5);
+            self.hold_ns *= fade(report, FADE_NS);
             if self.hold_ns < sample.isat_ns {
                 self.hold_ns = 0.0;
             }
