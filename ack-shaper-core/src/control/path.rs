@@ -11,6 +11,8 @@ pub struct Sample {
     pub rtt_ns: f64,
     /// How long ACKs queued on their way to the sender, if its timestamps show that.
     pub uplink_queue_ns: Option<f64>,
+    /// The part of `rtt_ns` that is that queue, from the same round as it.
+    rtt_uplink_ns: f64,
     /// The gap between segments while they flow, which is no more than their mean gap.
     pub isat_ns: f64,
     /// Bytes per nanosecond.
@@ -38,10 +40,7 @@ impl Sample {
     /// The queue that stood at the downlink's bottleneck throughout the round.
     pub fn downlink_queue_ns(&self) -> f64 {
         // Up to a tick of the uplink's share is rounding in the sender's clock.
-        let uplink_ns = self
-            .uplink_queue_ns
-            .map_or(0.0, |queue_ns| (queue_ns - MS).max(0.0));
-        self.rtt_ns - self.min_rtt_ns - uplink_ns
+        self.rtt_ns - self.min_rtt_ns - (self.rtt_uplink_ns - MS).max(0.0)
     }
 }
 
@@ -50,6 +49,7 @@ pub struct Path {
     uplink: Uplink,
     min_rtt: RecentMinimum,
     rtt_ns: f64,
+    rtt_uplink_ns: f64,
     mean_rtt_ns: f64,
     flight_bytes: f64,
     acks: AckTally,
@@ -76,13 +76,18 @@ impl Path {
         self.acks = report.acks;
         let min_rtt_ns = self.min_rtt.get().unwrap_or(0.0);
         let mss = f64::from(report.mss.max(1));
+        let uplink_queue_ns = self
+            .uplink
+            .queue_ns(report)
+            .map(|queue_ns| queue_ns.min(self.mean_rtt_ns - min_rtt_ns));
+        if round.rtt_samples != 0 {
+            self.rtt_uplink_ns = uplink_queue_ns.unwrap_or(0.0);
+        }
         Sample {
             min_rtt_ns,
             rtt_ns: self.rtt_ns,
-            uplink_queue_ns: self
-                .uplink
-                .queue_ns(report)
-                .map(|queue_ns| queue_ns.min(self.mean_rtt_ns - min_rtt_ns)),
+            uplink_queue_ns,
+            rtt_uplink_ns: self.rtt_uplink_ns,
             isat_ns: (report.isat_ns as f64).min(mss / rate),
             rate,
             flight_bytes: self.flight_bytes,

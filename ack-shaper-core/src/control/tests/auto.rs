@@ -433,3 +433,18 @@ fn an_uplink_queue_is_not_blamed_on_a_flow_with_a_tiny_window() {
     };
     assert_eq!([8 << 10, 64 << 10, 0].map(is_marked), [true, false, false]);
 }
+
+#[test]
+fn a_round_without_a_sample_does_not_take_the_uplinks_queue_for_the_downlinks() {
+    let flooded = Scene {
+        up_queue_ms: 60.0,
+        ..Scene::BUSY
+    };
+    let mut download = settled(STARVED);
+    let before = hold_ms(download.rounds(4, flooded));
+    let after = hold_ms(download.round(Scene {
+        has_sample: false,
+        ..flooded
+    }));
+    assert!(before > 4.0 && after < 1.25 * before, "{before}, {after}");
+}

@@ -25,6 +25,8 @@ struct Scene {
     is_paced: bool,
     has_loss: bool,
     has_timestamps: bool,
+    /// An ACK of the round is echoed within it. Behind a growing queue none may be.
+    has_sample: bool,
     window_bytes: u32,
     sender_tick_ms: f64,
 }
@@ -41,6 +43,7 @@ impl Scene {
         is_paced: false,
         has_loss: false,
         has_timestamps: true,
+        has_sample: true,
         window_bytes: 8 << 20,
         sender_tick_ms: 1.0,
     };
@@ -93,7 +96,7 @@ impl Download {
             echo_wait_ns: (echo_share * rtt_ms * MS) as u64,
             rtt_min_ns: rtt_ns,
             rtt_sum_ns: rtt_ns,
-            rtt_samples: 1,
+            rtt_samples: scene.has_sample.into(),
             arrival_sum_ns: rtt_ns,
             first_tsval: Seq((echoed_ms / scene.sender_tick_ms) as u32),
             flight_sum_bytes: bytes as u64,
