@@ -40,7 +40,8 @@ pub struct Guidance {
     pub window_cap_bytes: u32,
     /// The `Guidance::*` bits.
     pub bits: u32,
-    pub padding: u32,
+    /// `auto`: at least this many ACKs pass for each [`Self::ONE`] segments, evenly spread.
+    pub ack_share: u32,
 }
 
 impl Guidance {
@@ -76,6 +77,13 @@ impl Guidance {
     #[inline(always)]
     pub const fn has(&self, bit: u32) -> bool {
         self.bits & bit != 0
+    }
+
+    /// Whether [`Self::ack_share`] asks for an ACK while the count of segments goes `from` one
+    /// value `to` another.
+    #[inline(always)]
+    pub const fn owes_ack(&self, from: u32, to: u32) -> bool {
+        (from.wrapping_mul(self.ack_share) ^ to.wrapping_mul(self.ack_share)) >= Self::ONE
     }
 
     /// The sender's window in segments, now that the flow's tally has reached `acks`.

@@ -273,9 +273,18 @@ impl Pair {
         twin.entries = actual.entries;
         if let Some(report) = actual.report {
             let own = twin.controller.on_report(&report);
+            let greedy = Guidance {
+                // The scripts are too short for `auto` to begin pacing.
+                ack_share: if report.number % 3 == 0 {
+                    Guidance::ONE / 5
+                } else {
+                    0
+                },
+                ..greedy(&report)
+            };
             let guidance = twin
                 .guidance
-                .insert(if self.is_greedy { greedy(&report) } else { own });
+                .insert(if self.is_greedy { greedy } else { own });
             self.object.datapath.guide(&packet.key, guidance)?;
         }
         Ok(output)

@@ -107,7 +107,9 @@ impl Flow {
         let hold_ns = guidance.hold_ns.max(earned_ns).min(settings.max_hold_ns);
         let due_ns = wire.sent_ns + hold_ns;
         let covered = arrivals.segments.wrapping_sub(wire.segments);
-        if hold_ns < MIN_HOLD_NS || now_ns >= due_ns || covered >= guidance.max_segments {
+        let covers_enough =
+            covered >= guidance.max_segments || guidance.owes_ack(wire.segments, arrivals.segments);
+        if hold_ns < MIN_HOLD_NS || now_ns >= due_ns || covers_enough {
             return Ok(None);
         }
         Ok(Some(due_ns + guidance.grace_ns))

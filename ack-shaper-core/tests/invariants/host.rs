@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 
 use ack_shaper_core::{
-    Candidate, Controller, Flags, Flow, Reason, Segment, Settings, Verdict,
+    Candidate, Controller, Flags, Flow, Guidance, Reason, Segment, Settings, Verdict,
     flow::{Expiry, Released},
     packet::Direction,
 };
@@ -16,6 +16,8 @@ use crate::{script::greedy, traffic::Event};
 pub struct Daemon {
     /// It asks for the longest holds, whatever the policy's own tuning would choose.
     pub is_greedy: bool,
+    /// The share of ACKs that it lets pass all the same.
+    pub ack_share: u32,
     /// How long a held ACK takes to get through it.
     pub delay_ns: u64,
 }
@@ -106,7 +108,10 @@ impl Host {
         if let Some(report) = report {
             let guidance = self.controller.on_report(&report);
             flow.guide(&if self.daemon.is_greedy {
-                greedy(&report)
+                Guidance {
+                    ack_share: self.daemon.ack_share,
+                    ..greedy(&report)
+                }
             } else {
                 guidance
             });

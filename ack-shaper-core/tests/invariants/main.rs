@@ -6,6 +6,7 @@ mod checksum;
 mod frames;
 mod host;
 mod judge;
+mod pace;
 mod parser;
 mod pass_list;
 mod properties;

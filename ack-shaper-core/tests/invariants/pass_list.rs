@@ -41,7 +41,7 @@ impl Download {
                 settings,
                 Daemon {
                     is_greedy: true,
-                    delay_ns: 0,
+                    ..Daemon::default()
                 },
             ),
             expiries_ns: Vec::new(),

@@ -49,6 +49,7 @@ fn circumstances() -> impl Strategy<Value = Circumstances> {
                 fixed_rtt,
                 daemon: Daemon {
                     is_greedy,
+                    ack_share: 0,
                     delay_ns,
                 },
                 obstacle,

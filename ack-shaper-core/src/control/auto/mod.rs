@@ -7,12 +7,15 @@
 //! - [`Slack`]: the data keeps coming without a pause, so the hold is free.
 //! - [`Relief`]: ACKs queue on the uplink, so the hold saves more time than it takes.
 //! - [`Ramp`]: in slow start, thinning is cheap, and waiting for a queue to show is not.
+//!
+//! Where a small buffer punishes bursts, the [`Pacer`] holds fewer ACKs than these would.
 
 mod buffer;
 mod capacity;
 mod cover;
 mod doubt;
 mod jitter;
+mod pacer;
 mod ramp;
 mod relief;
 mod slack;
@@ -23,6 +26,7 @@ use super::{Crowd, MS, fixed_point, path::Sample};
 use crate::{Guidance, Report, Settings};
 use buffer::Buffer;
 use cover::Window;
+use pacer::{Pace, Pacer};
 use ramp::Ramp;
 use relief::Relief;
 use slack::Slack;
@@ -49,6 +53,7 @@ pub struct Auto {
     window: Window,
     buffer: Buffer,
     taper: Taper,
+    pacer: Pacer,
     hold_ns: f64,
 }
 
@@ -113,13 +118,21 @@ impl Auto {
         }
         let slack_ns = self.slack.update(report, sample, is_thin, slack_ceiling_ns);
         let least_ns = relief_ns.max(relief::precaution_ns(sample));
-        let needed_ns = match ramp_ns {
+        let mut needed_ns = match ramp_ns {
             Some(_) => ramp::hold_ns(report, sample, relief_ns),
             None if is_shallow => relief_ns,
             None if is_thin || is_wide => least_ns,
             None => least_ns.max(self.taper.least_hold_ns(sample)),
         };
         self.hold_ns = slack_ns.max(needed_ns).min(ceiling_ns);
+        let is_window_limited = !settings.low_latency && is_window_limited(report, sample);
+        // The uplink's queue would slow a flow that a window limits, be it the stack's or ours.
+        let may_pace = ramp_ns.is_none() && !settings.low_latency && !is_window_limited;
+        if let Some(pace) = self.pace(report, sample, may_pace) {
+            needed_ns = pace.hold_ns;
+            self.hold_ns = pace.hold_ns.min(ceiling_ns);
+            guidance.ack_share = fixed_point(1.0 / pace.stride) as u32;
+        }
 
         // The first report is of one segment, and its rate is chance.
         let is_too_fast = report.number > 1 && cover.burst_ns < MIN_BURST_NS;
@@ -127,8 +140,7 @@ impl Auto {
         if is_too_fast || (self.hold_ns < 2.0 * sample.isat_ns && needed_ns < self.hold_ns) {
             self.hold_ns = 0.0;
         }
-        let would_idle =
-            !settings.low_latency && is_window_limited(report, sample) && relief_ns == 0.0;
+        let would_idle = is_window_limited && relief_ns == 0.0;
         if would_idle || has_tiny_window(report, sample) {
             guidance.bits |= Guidance::WINDOW_LIMITED;
         }
@@ -148,6 +160,16 @@ impl Auto {
             guidance.max_segments = guidance.max_segments.min(ramp::TRAIN_SEGMENTS);
         }
         self.taper.note(self.hold_ns.max(guidance.ramp_ns as f64));
+    }
+
+    fn pace(&mut self, report: &Report, sample: &Sample, may_pace: bool) -> Option<Pace> {
+        if may_pace && self.buffer.is_too_small_for(THIN_HOLD_NS) {
+            let has_queued = self.thinness.longest_queue_ns() > 0.0;
+            self.pacer.note(report, sample, has_queued);
+        } else {
+            self.pacer = Pacer::default();
+        }
+        self.pacer.update(sample, self.hold_ns)
     }
 }
 

@@ -63,12 +63,8 @@ impl Relief {
         if is_wide {
             self.hold_ns = 0.0;
         }
-        let cheap_ns = SHORT_PATH_NS
-            .max(bridged_ns(sample, self.last_queue_ns))
-            .max(crowded_ns);
-        let ceiling_ns =
-            (MAX_SHARE * last_segment_time_ns).max(cheap_ns.min(last_segment_time_ns / 4.0));
-        self.hold_ns = self.hold_ns.min(ceiling_ns);
+        let cheap_ns = bridged_ns(sample, self.last_queue_ns).max(crowded_ns);
+        self.hold_ns = self.hold_ns.min(ceiling_ns(last_segment_time_ns, cheap_ns));
 
         // A flow that began before we did may never have been seen with the uplink empty.
         let is_blind = report.window_bytes == 0 || !report.has(Report::TIMESTAMPS);
@@ -78,6 +74,11 @@ impl Relief {
             0.0
         })
     }
+}
+
+/// The longest relief on a round trip of `trip_ns`, where a hold of `cheap_ns` costs little.
+pub fn ceiling_ns(trip_ns: f64, cheap_ns: f64) -> f64 {
+    (MAX_SHARE * trip_ns).max(SHORT_PATH_NS.max(cheap_ns).min(trip_ns / 4.0))
 }
 
 /// The wait that the downlink's queue bridges: half of it, or all if other flows keep it filled.

@@ -3,6 +3,7 @@
 mod auto;
 mod crowd;
 mod low_latency;
+mod pacer;
 mod thinness;
 
 use super::{Controller, Crowd, MS};

@@ -199,7 +199,10 @@ fn neither_a_long_queue_nor_the_waits_of_recoveries_count_as_jitter() {
         ..STARVED
     };
     for scene in [THIN, recovery] {
-        assert_eq!(hold_ms(settled(STARVED).rounds(40, scene)), 4.0);
+        let mut download = settled(STARVED);
+        // Losses in a buffer that is not known to be deep would have the flow paced.
+        download.round(QUEUED);
+        assert_eq!(hold_ms(download.rounds(40, scene)), 4.0);
     }
 }
 

@@ -3,16 +3,18 @@
 //! Unless a case says otherwise, it is one download of 10 s, and each queue holds one
 //! bandwidth-delay product.
 
+mod thin_uplinks;
+
 use std::time::Duration;
 
-use super::case::Variant::{Cake, Stock, WideUplink};
+use super::case::Variant::{Cake, Stock};
 use super::case::{AckFilter, Case, Load, Stream};
 use super::links::{symmetric, thin};
 use super::metric::Metric::*;
 use super::metric::Target;
 use crate::link::Direction::{Down, Up};
 use crate::link::{FULL_FRAME_BYTES, LinkConfig, Medium, Reordering};
-use crate::testbed::{Exchange, Family};
+use crate::testbed::Exchange;
 use crate::units::{Percent, Rate};
 
 /// The part of an IPv4 frame that is payload, given the timestamp option.
@@ -25,6 +27,7 @@ pub fn cases(sender: &str) -> Vec<Case> {
         cases: Vec::new(),
     };
     catalogue.thin_uplinks();
+    catalogue.small_buffers();
     catalogue.crowded_uplinks();
     catalogue.two_way_load_and_cake();
     catalogue.wide_links();
@@ -78,78 +81,6 @@ impl Catalogue<'_> {
     /// BBR's window is only a cap on its pacing, so there is nothing to estimate.
     fn window_target(&self) -> Option<Target> {
         (self.sender != "bbr").then(|| CwndErrorPercent.at_most(15.0))
-    }
-
-    fn thin_uplink(&mut self, down_mbit: u64, up_kbit: u64, rtt_ms: u64, ip: Family) -> &mut Case {
-        let up_mbit = Rate::kbit(up_kbit).as_mbit();
-        let (suffix, note) = if ip == Family::V6 {
-            ("-ipv6", ", IPv6")
-        } else {
-            ("", "")
-        };
-        let case = self.add(
-            &format!("thin/{down_mbit}-{up_mbit}{suffix}"),
-            &format!("{down_mbit}/{up_mbit} Mbit/s, {rtt_ms} ms, 200 ms uplink buffer{note}"),
-            Some(thin(down_mbit, up_kbit, rtt_ms)),
-        );
-        case.family = ip;
-        case.targets = vec![UpQueueMs.at_most(2.0)];
-        case
-    }
-
-    fn thin_uplinks(&mut self) {
-        let near_wide = GoodputMbit.at_least(0.97).times(WideUplink);
-        let fewer_acks = |share: f64| AcksPer100Segments.at_most(1.0 - share).times(Stock);
-        let (window, in_kernel) = (self.window_target(), InKernelPercent.at_least(90.0));
-        for (down_mbit, up_kbit, rtt_ms) in [(100, 1000, 40), (100, 500, 40), (1000, 10_000, 20)] {
-            let case = self.thin_uplink(down_mbit, up_kbit, rtt_ms, Family::V4);
-            case.peers.push(WideUplink);
-            case.targets
-                .extend([near_wide.clone(), fewer_acks(0.95), in_kernel.clone()]);
-            if up_kbit == 1000 {
-                case.targets.push(GoodputMbit.at_least(90.0));
-                case.targets.extend(window.clone());
-            } else if down_mbit == 1000 {
-                case.description += ", 5 s";
-                case.load = Load::download(s(5));
-                case.targets.push(DaemonCpuPercent.at_most(2.0));
-            }
-        }
-        let case = self.thin_uplink(100, 1000, 40, Family::V6);
-        case.targets
-            .extend([GoodputMbit.at_least(90.0), fewer_acks(0.9)]);
-        for (down_mbit, up_kbit, rtt_ms) in [(24, 256, 80), (50, 400, 25)] {
-            let case = self.thin_uplink(down_mbit, up_kbit, rtt_ms, Family::V4);
-            case.targets.extend([
-                GoodputMbit.at_least(0.9 * down_mbit as f64),
-                fewer_acks(0.9),
-            ]);
-        }
-        let link = thin(50, 500, 40).with_jitter(Up, ms(10));
-        let about = "50/0.5 Mbit/s, 40 ms, 200 ms uplink buffer, its turns up to 10 ms apart";
-        let shallow = link.clone().with_buffer(Down, ms(8));
-        self.add("thin/50-0.5-jitter", about, Some(link)).targets = vec![
-            UpQueueMs.at_most(2.0),
-            GoodputMbit.at_least(45.0),
-            fewer_acks(0.9),
-        ];
-        let about = "as 50-0.5-jitter, with a downlink buffer of 0.2 BDP";
-        self.add("thin/50-0.5-jitter-shallow", about, Some(shallow))
-            .targets = vec![GoodputMbit.at_least(0.98).times(Stock)];
-    }
-
-    /// Each flow draws few ACKs, and only their sum floods the uplink.
-    fn crowded_uplinks(&mut self) {
-        for (down_mbit, up_kbit, flows) in [(100, 1000, 32), (20, 200, 8)] {
-            let case = self.thin_uplink(down_mbit, up_kbit, 40, Family::V4);
-            let (link, sender) = case.name.rsplit_once('/').unwrap_or_default();
-            case.name = format!("{link}-flows-{flows}/{sender}");
-            case.description += &format!(", {flows} flows");
-            case.load = bulk(&vec![Stream::DOWNLOAD; flows], 0, 10);
-            case.peers.push(WideUplink);
-            case.targets
-                .push(GoodputMbit.at_least(0.97).times(WideUplink));
-        }
     }
 
     fn two_way_load_and_cake(&mut self) {

@@ -1,0 +1,83 @@
+//! Thinning for a flow whose downlink buffer is too small for bursts.
+//!
+//! A busy uplink spaces ACKs evenly, and so paces the sender. Relief would end that, and the bursts
+//! would cost more in losses than the shorter round trip gains. So here only as many ACKs are held
+//! as keep the uplink's queue short, but not empty.
+
+use super::relief;
+use crate::Report;
+use crate::control::{MS, path::Sample};
+
+/// The queue to keep. It outlasts the usual jitter, which would otherwise bunch the ACKs again.
+const QUEUE_NS: f64 = 7.0 * MS;
+/// On a long path it is this share of the RTT, or the stride would take too many rounds to shrink.
+const QUEUE_SHARE: f64 = 1.0 / 16.0;
+/// The share of an error that a round corrects. The effect shows only two rounds later.
+const GAIN: f64 = 0.4;
+/// One round counts as if it lasted at most this multiple of the time that it should.
+const MAX_STRETCH: f64 = 3.0;
+/// The stack's own stride, at which nothing is held.
+const STACK_STRIDE: f64 = 2.0;
+/// Losses limit a flow that, for this many rounds,
+const LIMITED_ROUNDS: u32 = 4;
+/// leaves the link idle for this share of the time,
+const LIMITED_STARVED: f64 = 0.25;
+/// and gains less than this on its best rate. BBR's start ignores losses, and grows faster.
+const LIMITED_GROWTH: f64 = 1.25;
+/// A smaller round is a pause or BBR's probe of the RTT.
+const LIMITED_SEGMENTS: u32 = 16;
+
+#[derive(Clone, Debug, Default)]
+pub struct Pacer {
+    best_rate: f64,
+    limited_rounds: u32,
+    stride: Option<f64>,
+}
+
+/// The thinning for one round.
+#[derive(Clone, Copy, Debug)]
+pub struct Pace {
+    /// The mean number of segments for each ACK.
+    pub stride: f64,
+    /// The longest wait for them.
+    pub hold_ns: f64,
+}
+
+impl Pacer {
+    /// Notes a round of a flow that has lost segments in a small buffer.
+    ///
+    /// Pacing begins only if ACKs have queued, and then stays: its own queue would pass for jitter.
+    pub fn note(&mut self, report: &Report, sample: &Sample, has_queued: bool) {
+        let is_limited = sample.starved > LIMITED_STARVED
+            && report.round.segments >= LIMITED_SEGMENTS
+            && sample.rate < LIMITED_GROWTH * self.best_rate;
+        self.best_rate = self.best_rate.max(sample.rate);
+        self.limited_rounds = if is_limited {
+            self.limited_rounds.saturating_add(1)
+        } else {
+            0
+        };
+        if has_queued && self.limited_rounds >= LIMITED_ROUNDS {
+            self.stride.get_or_insert(STACK_STRIDE);
+        }
+    }
+
+    /// The next round's pace, if the flow is paced. Otherwise it would hold for `other_hold_ns`.
+    pub fn update(&mut self, sample: &Sample, other_hold_ns: f64) -> Option<Pace> {
+        let stride = self.stride.as_mut()?;
+        if let Some(queue_ns) = sample.uplink_queue_ns {
+            // A full uplink carries a fixed number of ACKs, so for a given window the round trip
+            // shrinks as the stride grows.
+            let wanted_ns = QUEUE_NS.max(QUEUE_SHARE * sample.min_rtt_ns);
+            let stretch = (sample.min_rtt_ns + queue_ns) / (sample.min_rtt_ns + wanted_ns);
+            *stride *= 1.0 + GAIN * (stretch.min(MAX_STRETCH) - 1.0);
+        }
+        let hold_ns = other_hold_ns.max(relief::ceiling_ns(sample.min_rtt_ns, 0.0));
+        // A queue of other traffic would raise it without end.
+        *stride = stride.min(hold_ns / sample.isat_ns).max(STACK_STRIDE);
+        Some(Pace {
+            stride: *stride,
+            hold_ns: if *stride > STACK_STRIDE { hold_ns } else { 0.0 },
+        })
+    }
+}

@@ -1,0 +1,96 @@
+//! How `auto` lets a thin uplink pace a sender whose bursts would overflow the downlink's buffer.
+
+use super::{Download, Guidance, Policy, QUEUED, STARVED, Scene, Settings, THIN, hold_ms, settled};
+
+const LOSS: Scene = Scene {
+    has_loss: true,
+    ..STARVED
+};
+
+/// The mean number of segments for each ACK, if the flow is paced.
+fn stride(guidance: Guidance) -> Option<f64> {
+    (guidance.ack_share != 0).then(|| f64::from(Guidance::ONE) / f64::from(guidance.ack_share))
+}
+
+/// A download that has lost a segment while no queue stood on the downlink, and floods the uplink.
+fn paced() -> Download {
+    let mut download = settled(STARVED);
+    download.round(LOSS);
+    assert!(stride(download.rounds(5, THIN)).is_some());
+    download
+}
+
+#[test]
+fn the_stride_settles_where_a_short_queue_keeps_the_uplink_busy() {
+    const ACKS_PER_MS: f64 = 1.0;
+    let mut download = paced();
+    for window_segments in [150.0, 400.0, 120.0] {
+        // Guidance shows in the queue two rounds later.
+        let mut guidances = [download.guidance; 2];
+        for round in 0..40 {
+            let trip_ms = window_segments / (ACKS_PER_MS * stride(guidances[0]).unwrap());
+            let up_queue_ms = (trip_ms - THIN.base_rtt_ms).max(0.0);
+            let scene = Scene {
+                up_queue_ms,
+                ..THIN
+            };
+            guidances = [guidances[1], download.round(scene)];
+            let is_short = (5.0..9.0).contains(&up_queue_ms);
+            assert!(round < 30 || is_short, "{window_segments}: {up_queue_ms}");
+        }
+    }
+}
+
+#[test]
+fn nothing_is_held_while_the_uplink_carries_all_acks() {
+    let guidance = paced().rounds(20, STARVED);
+    assert_eq!((stride(guidance), hold_ms(guidance)), (Some(2.0), 0.0));
+}
+
+#[test]
+fn a_queue_of_other_traffic_earns_no_longer_hold_than_relief_and_is_soon_forgotten() {
+    let mut download = paced();
+    assert_eq!(hold_ms(download.rounds(200, THIN)), 4.0);
+    assert_eq!(hold_ms(download.rounds(40, STARVED)), 0.0);
+}
+
+#[test]
+fn a_flow_is_paced_only_after_a_loss_in_a_small_buffer() {
+    assert_eq!(stride(settled(STARVED).rounds(10, THIN)), None);
+    let mut download = paced();
+    download.round(QUEUED);
+    download.round(LOSS);
+    assert_eq!(stride(download.rounds(10, THIN)), None);
+}
+
+#[test]
+fn a_sender_that_losses_do_not_slow_is_not_paced() {
+    let mut download = settled(STARVED);
+    download.round(LOSS);
+    for mbit in [80.0, 120.0, 180.0, 270.0, 400.0] {
+        assert_eq!(stride(download.round(Scene { mbit, ..THIN })), None);
+    }
+    let full = Scene {
+        starved: 0.0,
+        ..THIN
+    };
+    assert_eq!(stride(download.rounds(10, full)), None);
+}
+
+#[test]
+fn a_flow_that_a_window_limits_is_not_paced() {
+    let limited = Scene {
+        window_bytes: 150_000,
+        ..THIN
+    };
+    assert_eq!(stride(paced().round(limited)), None);
+
+    let settings = Settings {
+        low_latency: true,
+        ..Settings::new(Policy::Auto)
+    };
+    let mut download = Download::new(settings, THIN.base_rtt_ms);
+    download.rounds(6, STARVED);
+    download.round(LOSS);
+    assert_eq!(stride(download.rounds(10, THIN)), None);
+}

@@ -1,0 +1,45 @@
+//! The share of ACKs that the daemon asks for is the share that leaves.
+
+use ack_shaper_core::{Guidance, Settings, Verdict};
+
+use crate::{
+    host::{Daemon, Host, Sight},
+    script::{Peers, Script, Step},
+    traffic::{MSS, Traffic},
+};
+
+/// The segments that each ACK on the wire covers, once the download is under way.
+fn strides(ack_share: u32) -> Vec<u32> {
+    const HANDSHAKE_AND_START: usize = 30;
+    let daemon = Daemon {
+        is_greedy: true,
+        ack_share,
+        delay_ns: 0,
+    };
+    let mut host = Host::new(Settings::default(), daemon);
+    let script = Script {
+        peers: Peers::USUAL,
+        steps: vec![Step::Data(40); 30],
+    };
+    let mut sent = Vec::new();
+    for event in Traffic::of(&script).events {
+        host.handle(&event, &mut |sight| {
+            if let Sight::Decided(event, Verdict::Pass(_), _) = sight {
+                sent.push(event.segment.ack);
+            }
+        });
+    }
+    let pairs = sent[HANDSHAKE_AND_START..].windows(2);
+    pairs.map(|pair| pair[1].since(pair[0]) / MSS).collect()
+}
+
+#[test]
+fn a_stride_between_two_of_the_stacks_is_met_on_average_and_evenly() {
+    for wanted in [2.0, 2.25, 3.0, 4.5, 7.7] {
+        let strides = strides((f64::from(Guidance::ONE) / wanted) as u32);
+        let mean = f64::from(strides.iter().sum::<u32>()) / strides.len() as f64;
+        assert!((mean / wanted - 1.0).abs() < 0.01, "{wanted}: {mean}");
+        let is_near = |&stride: &u32| (f64::from(stride) - wanted).abs() <= 2.0;
+        assert!(strides.iter().all(is_near), "{wanted}: {strides:?}");
+    }
+}
