@@ -45,6 +45,7 @@ pub fn tests() -> Vec<Test> {
         case!(the_demo_shows_fewer_acks_with_the_shaper),
         case!(a_killed_demo_leaves_no_daemon),
         case!(the_benchmark_judges_each_policy_and_writes_its_results),
+        case!(the_benchmark_resumes_only_its_own_results_and_repeats_no_run),
         case!(bad_options_for_the_demo_and_the_benchmark_are_explained).without_root(),
     ]
 }
@@ -224,6 +225,44 @@ fn the_benchmark_judges_each_policy_and_writes_its_results() -> Result<()> {
     assert_eq!(verdict["met"], observed <= 1.02 * stock);
     assert!(read("results.md")?.contains("| short/10kB/reno | observe |"));
     assert!(read("short-goodput.svg")?.contains("short/10kB/reno"));
+    Ok(())
+}
+
+fn the_benchmark_resumes_only_its_own_results_and_repeats_no_run() -> Result<()> {
+    let directory = tempfile::tempdir()?;
+    let path = directory.path().join("results.json");
+    let bench = |options: &str| -> Result<Ran> {
+        let mut bench = command(&format!("bench short/10kB --sender reno {options}"));
+        Ok(Ran(bench.arg("--output").arg(directory.path()).output()?))
+    };
+    let read = || -> Result<Value> { Ok(serde_json::from_slice(&fs::read(&path)?)?) };
+    bench("--runs 1")?.succeeded()?;
+
+    // As if it had ended after stock's run, which has a time that no new run could have.
+    let mut saved = read()?;
+    let variants = &mut saved["cells"][0]["variants"];
+    variants[0]["runs"]["1"]["completion_ms"] = 0.5.into();
+    variants[1]["runs"] = serde_json::json!({});
+    fs::write(&path, saved.to_string())?;
+    bench("--runs 2 --resume")?.failed_with(&["another command", "leave out --resume"])?;
+    assert_eq!(read()?, saved);
+
+    bench("--resume --runs 1")?.succeeded()?;
+    let verdict = &read()?["cells"][0]["targets"][0];
+    assert_eq!(verdict["reference"], 0.5);
+    assert!(verdict["value"].as_f64() >= Some(20.0), "{verdict}");
+    let lines = bench("--resume --runs 1")?.succeeded()?;
+    assert!(lines.contains("MISS short/10kB/reno"), "{lines}");
+    assert_eq!(&read()?["cells"][0]["targets"][0], verdict);
+
+    saved["machine"]["kernel"] = "2.6.32".into();
+    for (text, message) in [
+        (saved.to_string(), "another kernel"),
+        ("{".into(), "no benchmark's results"),
+    ] {
+        fs::write(&path, text)?;
+        bench("--resume --runs 1")?.failed_with(&[message])?;
+    }
     Ok(())
 }
 

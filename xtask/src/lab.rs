@@ -13,6 +13,8 @@ use crate::{artifacts, setup};
 const HOST_CASES: [&str; 2] = ["--skip", "cake/"];
 const VM_CASES: [&str; 2] = ["--group", "cake"];
 const CAKE_KERNEL: &str = "6.12";
+/// An emulated guest can crash every few minutes, but each boot goes on where the last one ended.
+const RESTARTS: u8 = 20;
 
 /// Build ack-shaper and run its demo: a download without and with the shaper
 #[derive(Debug, clap::Args)]
@@ -84,10 +86,17 @@ fn on_host(binary: &Path, options: &[String]) -> Result<()> {
 
 fn in_vm(binary: &Path, options: &[String]) -> Result<()> {
     const RESULTS: &str = "bench-results/cake";
-    let vm = Vm::new(CAKE_KERNEL)?;
+    let mut vm = Vm::new(CAKE_KERNEL)?;
+    vm.restarts = RESTARTS;
     let directory = root().join(RESULTS);
     fs::create_dir_all(&directory).context("cannot make the results directory")?;
-    let mut args = ["bench", "--output", RESULTS].map(String::from).to_vec();
+    let saved = directory.join("results.json");
+    if saved.exists() && !options.iter().any(|option| option == "--resume") {
+        fs::remove_file(&saved).with_context(|| format!("cannot replace {}", saved.display()))?;
+    }
+    let mut args = ["bench", "--resume", "--output", RESULTS]
+        .map(String::from)
+        .to_vec();
     args.extend(VM_CASES.map(String::from));
     if vm.is_emulated() {
         // An emulated CPU carries one such link at a time.

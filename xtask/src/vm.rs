@@ -122,6 +122,8 @@ pub struct Vm {
     kernel: PathBuf,
     cpus: u8,
     engine: Engine,
+    /// How often a script is started again after the emulator's fault.
+    pub restarts: u8,
 }
 
 impl Vm {
@@ -132,6 +134,7 @@ impl Vm {
             kernel: kernels::image(series)?,
             cpus: 2,
             engine: Engine::Kvm,
+            restarts: 1,
         };
         // Inside another VM, /dev/kvm may exist and still not run a guest. Only a boot tells.
         if !cpu_offers_kvm() || !vm.boot(Some("30"))?.args(["--exec", "true"]).succeeds() {
@@ -153,8 +156,12 @@ impl Vm {
         let printed = || String::from_utf8_lossy(&fs::read(&console).unwrap_or_default()).into();
         let mut status = self.run_once(script, writable, &console)?;
         let mut log: String = printed();
-        if status.code() == Some(GUEST_DIED) && self.is_emulated() && is_emulator_fault(&log) {
-            announce("QEMU ran stale code and crashed the guest; starting over");
+        for _ in 0..self.restarts {
+            if status.code() != Some(GUEST_DIED) || !self.is_emulated() || !is_emulator_fault(&log)
+            {
+                break;
+            }
+            announce("QEMU ran stale code and crashed the guest; booting it again");
             status = self.run_once(script, writable, &console)?;
             log = printed();
         }

@@ -9,6 +9,7 @@ mod metric;
 mod report;
 mod rig;
 mod run;
+mod saved;
 mod steal;
 mod trace;
 mod wave;
@@ -62,25 +63,39 @@ struct Job {
 
 impl Plan {
     /// Runs everything, shows `on_cell` each case as it completes, and writes the results.
-    pub fn run(&self, mut on_cell: impl FnMut(&Cell) -> Result<()>) -> Result<Report> {
+    pub fn run(&self, on_cell: impl FnMut(&Cell) -> Result<()>) -> Result<Report> {
+        self.complete(self.empty_report(), on_cell)
+    }
+
+    /// As [`Self::run`], but keeps the runs that the same command has saved in the directory.
+    pub fn resume(&self, on_cell: impl FnMut(&Cell) -> Result<()>) -> Result<Report> {
+        let mut report = self.empty_report();
+        saved::restore(&mut report, &self.directory)?;
+        self.complete(report, on_cell)
+    }
+
+    fn empty_report(&self) -> Report {
+        let empty = |case| Cell::new(case, self.variants(case));
+        Report {
+            command: self.command.clone(),
+            machine: Machine::this(),
+            runs: self.seeds.end - self.seeds.start,
+            cells: self.cases.iter().map(empty).collect(),
+        }
+    }
+
+    /// Makes the runs that `report` lacks.
+    fn complete(
+        &self,
+        mut report: Report,
+        mut on_cell: impl FnMut(&Cell) -> Result<()>,
+    ) -> Result<Report> {
         let probe = Hosts::veth()?;
         let directory = self
             .directory
             .join(if self.is_traced { "traces" } else { "" });
         fs::create_dir_all(&directory)
             .with_context(|| format!("cannot make {}", directory.display()))?;
-        let cells = self
-            .cases
-            .iter()
-            .map(|case| Cell::new(case, self.variants(case)))
-            .collect();
-        let (command, runs) = (self.command.clone(), self.seeds.end - self.seeds.start);
-        let mut report = Report {
-            command,
-            machine: Machine::this(),
-            runs,
-            cells,
-        };
 
         let (mut jobs, mut unfinished) = (Vec::new(), vec![0; self.cases.len()]);
         for (index, (case, cell)) in self.cases.iter().zip(&mut report.cells).enumerate() {
@@ -91,15 +106,20 @@ impl Plan {
             }
             // The variants alternate, so that a drift in the machine's speed meets them all.
             for seed in self.seeds.clone() {
-                for variant in self.variants(case) {
+                let is_missing = |one: &&VariantResult| !one.runs.contains_key(&seed);
+                for one in cell.variants.iter().filter(is_missing) {
                     jobs.push(Job {
                         cell: index,
-                        variant,
+                        variant: one.variant.clone(),
                         seed,
                         repeats: 0,
                     });
                     unfinished[index] += 1;
                 }
+            }
+            if unfinished[index] == 0 {
+                cell.conclude(case);
+                on_cell(cell)?;
             }
         }
         report.write_json(&self.directory)?;
@@ -117,6 +137,7 @@ impl Plan {
             let stolen = steal::stolen_ticks();
             let results = wave::run(&wave, |job, step| self.measure(job, step));
             let stolen = steal::stolen_ticks().saturating_sub(stolen);
+            let mut finished = Vec::new();
             for (mut job, result) in wave.into_iter().zip(results) {
                 let is_disturbed = |figures| steal::is_disturbed(figures, stolen);
                 if job.repeats < self.retries && result.as_ref().is_ok_and(is_disturbed) {
@@ -128,10 +149,13 @@ impl Plan {
                 unfinished[job.cell] -= 1;
                 if unfinished[job.cell] == 0 {
                     report.cells[job.cell].conclude(&self.cases[job.cell]);
-                    // Saved after every case, so that an interrupted benchmark keeps what it has.
-                    report.write_json(&self.directory)?;
-                    on_cell(&report.cells[job.cell])?;
+                    finished.push(job.cell);
                 }
+            }
+            // Saved after every wave, so that an interrupted benchmark keeps what it has.
+            report.write_json(&self.directory)?;
+            for cell in finished {
+                on_cell(&report.cells[cell])?;
             }
         }
         report.write(&self.directory)?;

@@ -5,13 +5,15 @@ use std::fs;
 use std::path::Path;
 
 use anyhow::{Context, Result};
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use super::cell::Cell;
 use super::metric::Metric;
 use crate::plot::BarChart;
 use crate::spread::Spread;
 use crate::table::Table;
+
+pub(super) const JSON_FILE: &str = "results.json";
 
 const PLOTTED: [(Metric, &str); 5] = [
     (Metric::GoodputMbit, "goodput"),
@@ -29,7 +31,7 @@ pub struct Report {
     pub cells: Vec<Cell>,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Machine {
     pub kernel: String,
     pub cpu: String,
@@ -68,10 +70,11 @@ impl Report {
     }
 
     pub(super) fn write_json(&self, directory: &Path) -> Result<()> {
-        save(
-            &directory.join("results.json"),
-            &(serde_json::to_string_pretty(self)? + "\n"),
-        )
+        // A crash while writing must leave the runs that were saved before.
+        let path = directory.join(JSON_FILE);
+        let draft = path.with_extension("json.new");
+        save(&draft, &(serde_json::to_string_pretty(self)? + "\n"))?;
+        fs::rename(&draft, &path).with_context(|| format!("cannot write {}", path.display()))
     }
 
     /// Writes `results.json`, `results.md` and each group's plots.

@@ -3,7 +3,7 @@
 use std::{env, path::PathBuf};
 
 use ack_shaper_core::Policy;
-use ack_shaper_lab::bench::{self, Case, Plan, ShaperCommand};
+use ack_shaper_lab::bench::{self, Case, Cell, Plan, ShaperCommand};
 use ack_shaper_lab::table::Table;
 use anyhow::{Context, Result, ensure};
 
@@ -68,6 +68,9 @@ pub struct Args {
     /// Where the results go; earlier ones there are replaced
     #[arg(long, short, value_name = "DIR", default_value = "bench-results")]
     output: PathBuf,
+    /// Keep the runs that the same command has saved in DIR, and make only the others
+    #[arg(long, conflicts_with = "cost")]
+    resume: bool,
     /// Print the results as JSON instead of one line for each case
     #[arg(long)]
     json: bool,
@@ -97,6 +100,7 @@ pub fn run(mut args: Args) -> Result<()> {
     }
     let words = env::args_os()
         .skip(1)
+        .filter(|word| word != "--resume")
         .map(|word| word.to_string_lossy().into_owned());
     let plan = Plan {
         cases,
@@ -109,7 +113,7 @@ pub fn run(mut args: Args) -> Result<()> {
         directory: args.output,
         command: words.fold("ack-shaper".into(), |line, word| line + " " + &word),
     };
-    let report = plan.run(|cell| {
+    let show = |cell: &Cell| {
         for line in cell.lines().iter().map(|line| output::escape(line)) {
             if args.json {
                 output::note(line)
@@ -118,7 +122,12 @@ pub fn run(mut args: Args) -> Result<()> {
             }
         }
         Ok(())
-    })?;
+    };
+    let report = if args.resume {
+        plan.resume(show)?
+    } else {
+        plan.run(show)?
+    };
     if args.json {
         output::json(&report)?;
     } else {
