@@ -8,7 +8,7 @@ const SAME_RATE: f64 = 1.25;
 /// A queue shows up to two rounds after the one whose ACKs caused it.
 const RECENT_ROUNDS: usize = 3;
 /// Outside a recovery the stack sends one ACK for this many segments.
-const SEGMENTS_PER_ACK: f64 = 2.0;
+pub const SEGMENTS_PER_ACK: f64 = 2.0;
 
 /// All rates are in ACKs per nanosecond.
 #[derive(Clone, Debug, Default)]

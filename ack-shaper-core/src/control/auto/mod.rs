@@ -125,7 +125,7 @@ impl Auto {
             None => least_ns.max(self.taper.least_hold_ns(sample)),
         };
         self.hold_ns = slack_ns.max(needed_ns).min(ceiling_ns);
-        let is_window_limited = !settings.low_latency && is_window_limited(report, sample);
+        let is_window_limited = is_window_limited(report, sample);
         // The uplink's queue would slow a flow that a window limits, be it the stack's or ours.
         let may_pace = ramp_ns.is_none() && !settings.low_latency && !is_window_limited;
         if let Some(pace) = self.pace(report, sample, may_pace) {
@@ -140,7 +140,7 @@ impl Auto {
         if is_too_fast || (self.hold_ns < 2.0 * sample.isat_ns && needed_ns < self.hold_ns) {
             self.hold_ns = 0.0;
         }
-        let would_idle = is_window_limited && relief_ns == 0.0;
+        let would_idle = !settings.low_latency && is_window_limited && relief_ns == 0.0;
         if would_idle || has_tiny_window(report, sample) {
             guidance.bits |= Guidance::WINDOW_LIMITED;
         }

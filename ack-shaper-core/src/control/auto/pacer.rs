@@ -4,7 +4,7 @@
 //! would cost more in losses than the shorter round trip gains. So here only as many ACKs are held
 //! as keep the uplink's queue short, but not empty.
 
-use super::relief;
+use super::{capacity::SEGMENTS_PER_ACK, relief};
 use crate::Report;
 use crate::control::{MS, path::Sample};
 
@@ -16,8 +16,6 @@ const QUEUE_SHARE: f64 = 1.0 / 16.0;
 const GAIN: f64 = 0.4;
 /// One round counts as if it lasted at most this multiple of the time that it should.
 const MAX_STRETCH: f64 = 3.0;
-/// The stack's own stride, at which nothing is held.
-const STACK_STRIDE: f64 = 2.0;
 /// Losses limit a flow that, for this many rounds,
 const LIMITED_ROUNDS: u32 = 4;
 /// leaves the link idle for this share of the time,
@@ -58,7 +56,7 @@ impl Pacer {
             0
         };
         if has_queued && self.limited_rounds >= LIMITED_ROUNDS {
-            self.stride.get_or_insert(STACK_STRIDE);
+            self.stride.get_or_insert(SEGMENTS_PER_ACK);
         }
     }
 
@@ -74,10 +72,14 @@ impl Pacer {
         }
         let hold_ns = other_hold_ns.max(relief::ceiling_ns(sample.min_rtt_ns, 0.0));
         // A queue of other traffic would raise it without end.
-        *stride = stride.min(hold_ns / sample.isat_ns).max(STACK_STRIDE);
+        *stride = stride.min(hold_ns / sample.isat_ns).max(SEGMENTS_PER_ACK);
         Some(Pace {
             stride: *stride,
-            hold_ns: if *stride > STACK_STRIDE { hold_ns } else { 0.0 },
+            hold_ns: if *stride > SEGMENTS_PER_ACK {
+                hold_ns
+            } else {
+                0.0
+            },
         })
     }
 }
