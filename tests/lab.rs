@@ -254,6 +254,19 @@ fn the_benchmark_resumes_only_its_own_results_and_repeats_no_run() -> Result<()>
     let lines = bench("--resume --runs 1")?.succeeded()?;
     assert!(lines.contains("MISS short/10kB/reno"), "{lines}");
     assert_eq!(&read()?["cells"][0]["targets"][0], verdict);
+    assert!(!lines.contains("warning"), "{lines}");
+
+    let (mut rebuilt, mut unnamed) = (read()?, read()?);
+    rebuilt["builds"][0] = "another".into();
+    unnamed
+        .as_object_mut()
+        .map(|fields| fields.remove("builds"));
+    for results in [rebuilt, unnamed] {
+        fs::write(&path, results.to_string())?;
+        let lines = bench("--resume --runs 1")?.succeeded()?;
+        assert!(lines.contains("mixed the runs of 2 builds"), "{lines}");
+        assert_eq!(&read()?["cells"][0]["targets"][0], verdict);
+    }
 
     saved["machine"]["kernel"] = "2.6.32".into();
     for (text, message) in [

@@ -64,24 +64,25 @@ struct Job {
 impl Plan {
     /// Runs everything, shows `on_cell` each case as it completes, and writes the results.
     pub fn run(&self, on_cell: impl FnMut(&Cell) -> Result<()>) -> Result<Report> {
-        self.complete(self.empty_report(), on_cell)
+        self.complete(self.empty_report()?, on_cell)
     }
 
     /// As [`Self::run`], but keeps the runs that the same command has saved in the directory.
     pub fn resume(&self, on_cell: impl FnMut(&Cell) -> Result<()>) -> Result<Report> {
-        let mut report = self.empty_report();
+        let mut report = self.empty_report()?;
         saved::restore(&mut report, &self.directory)?;
         self.complete(report, on_cell)
     }
 
-    fn empty_report(&self) -> Report {
+    fn empty_report(&self) -> Result<Report> {
         let empty = |case| Cell::new(case, self.variants(case));
-        Report {
+        Ok(Report {
             command: self.command.clone(),
             machine: Machine::this(),
+            builds: [self.shaper.build()?].into(),
             runs: self.seeds.end - self.seeds.start,
             cells: self.cases.iter().map(empty).collect(),
-        }
+        })
     }
 
     /// Makes the runs that `report` lacks.

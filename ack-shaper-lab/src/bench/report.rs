@@ -27,6 +27,8 @@ const PLOTTED: [(Metric, &str); 5] = [
 pub struct Report {
     pub command: String,
     pub machine: Machine,
+    /// The SHA-256 of the shaper's program, or of several if another one resumed the benchmark.
+    pub builds: BTreeSet<String>,
     pub runs: u64,
     pub cells: Vec<Cell>,
 }
@@ -54,7 +56,7 @@ impl Machine {
 }
 
 impl Report {
-    /// How many targets were met and missed, and how many cases did not run.
+    /// How many targets were met and missed, how many cases did not run, and whether builds mix.
     pub fn tally(&self) -> String {
         let verdicts = || self.cells.iter().flat_map(|cell| &cell.targets);
         let met = verdicts().filter(|verdict| verdict.met).count();
@@ -63,8 +65,12 @@ impl Report {
             .iter()
             .filter(|cell| cell.skipped.is_some())
             .count();
+        let warning = match self.builds.len() {
+            0 | 1 => String::new(),
+            builds => format!("; warning: --resume has mixed the runs of {builds} builds"),
+        };
         format!(
-            "targets: {met} met, {} missed; cases skipped: {skipped}",
+            "targets: {met} met, {} missed; cases skipped: {skipped}{warning}",
             verdicts().count() - met
         )
     }

@@ -1,12 +1,13 @@
 //! The hosts, link, qdisc and shaper of one run, and the counters around them.
 
 use std::collections::BTreeMap;
+use std::fs;
 use std::path::PathBuf;
-
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use serde_json::Value;
+use sha2::{Digest, Sha256};
 
 use super::case::{AckFilter, Case, Variant};
 use super::metric::{Figures, Metric};
@@ -22,6 +23,18 @@ pub struct ShaperCommand {
     /// Gives the interface's entry in `stats --json` for the namespace that it is called in. A
     /// process for each of a trace's queries would overload the machine.
     pub read_stats: fn() -> Result<Value>,
+}
+
+impl ShaperCommand {
+    /// The program's SHA-256. Its version would not tell one build from the next.
+    pub(super) fn build(&self) -> Result<String> {
+        let program = fs::read(&self.binary)
+            .with_context(|| format!("cannot read {}", self.binary.display()))?;
+        Ok(Sha256::digest(program)
+            .iter()
+            .map(|byte| format!("{byte:02x}"))
+            .collect())
+    }
 }
 
 pub(super) struct Rig {

@@ -1,6 +1,6 @@
 //! The runs that an interrupted benchmark has saved.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::io::ErrorKind;
 use std::path::Path;
@@ -17,6 +17,8 @@ const ADVICE: &str = "leave out --resume to replace it, or choose another --outp
 struct SavedReport {
     command: String,
     machine: Machine,
+    #[serde(default = "unnamed_build")]
+    builds: BTreeSet<String>,
     cells: Vec<SavedCell>,
 }
 
@@ -52,6 +54,7 @@ pub(super) fn restore(report: &mut Report, directory: &Path) -> Result<()> {
         saved.machine == report.machine,
         "{name} is from another kernel or CPU; {ADVICE}"
     );
+    report.builds.extend(saved.builds);
     let mut runs = BTreeMap::new();
     for cell in saved.cells {
         for one in cell.variants {
@@ -66,6 +69,11 @@ pub(super) fn restore(report: &mut Report, directory: &Path) -> Result<()> {
         }
     }
     Ok(())
+}
+
+/// A file that names no build is not from this one.
+fn unnamed_build() -> BTreeSet<String> {
+    ["unknown".into()].into()
 }
 
 fn finite(run: BTreeMap<Metric, Option<f64>>) -> Figures {
