@@ -1,18 +1,20 @@
 //! What shaping must never cost: a byte, or the local window. And whom it leaves alone.
 
-use std::fmt;
+use std::{fmt, time::Duration};
 
 use ack_shaper::report::{FlowState, TcHook};
 use ack_shaper_core::Policy;
 use ack_shaper_lab::{
-    link::Direction,
-    testbed::{Amount, Family, Flow, TcpInfo},
+    link::{Direction, LinkConfig},
+    testbed::{Amount, Family, Flow, TcpInfo, Testbed},
+    units::Rate,
 };
 use anyhow::{Context, Result, ensure};
 
 use crate::{
     case,
     support::{
+        daemon::Daemon,
         harness::Test,
         rig::{ENDLESS, Rig},
         wait_until,
@@ -28,6 +30,7 @@ pub fn tests() -> Vec<Test> {
             "max-flows=262144"
         ),
         case!(observe_counts_but_holds_nothing),
+        case!(slow_start_on_a_long_thin_path_fits_a_small_buffer),
         case!(a_rule_exempts_the_flows_it_matches),
     ];
     for policy in Policy::ALL
@@ -95,6 +98,28 @@ fn holding_does_not_cut_the_local_sockets_window(hook: TcHook) -> Result<()> {
     );
     download.stop()?;
     daemon.stop()
+}
+
+/// The fifth round has 150 segments. Sent at twice the downlink's rate they need room for 75, and
+/// the buffer holds 26.
+fn slow_start_on_a_long_thin_path_fits_a_small_buffer() -> Result<()> {
+    // A pause of this machine bunches ACKs too. It can add losses, but never spare them.
+    const ATTEMPTS: usize = 4;
+    let link = LinkConfig::new(Rate::mbit(4), Rate::kbit(40), Duration::from_millis(800))
+        .with_buffer(Direction::Down, Duration::from_millis(80))
+        .with_buffer(Direction::Up, Duration::from_secs(5));
+    let mut losses = Vec::new();
+    while losses.last() != Some(&0) {
+        ensure!(losses.len() < ATTEMPTS, "segments lost: {losses:?}");
+        let testbed = Testbed::new(&link)?;
+        let daemon = Daemon::attach(&testbed.hosts.client, "eth0")?;
+        let connection = testbed.hosts.connect(Family::V4, "reno")?;
+        Flow::over(connection, Direction::Down, Amount::Bytes(440_000))?.finish()?;
+        assert!(daemon.stats()?.acks_saved > 0);
+        losses.push(testbed.hosts.server.counters()?["TcpRetransSegs"]);
+        daemon.stop()?;
+    }
+    Ok(())
 }
 
 fn a_rule_exempts_the_flows_it_matches() -> Result<()> {

@@ -8,13 +8,15 @@
 //! - [`Relief`]: ACKs queue on the uplink, so the hold saves more time than it takes.
 //! - [`Ramp`]: in slow start, thinning is cheap, and waiting for a queue to show is not.
 //!
-//! Where a small buffer punishes bursts, the [`Pacer`] holds fewer ACKs than these would.
+//! Where a small buffer punishes bursts, the [`Pacer`] holds fewer ACKs than these would. So does
+//! the [`Opening`], where the buffer may yet turn out small.
 
 mod buffer;
 mod capacity;
 mod cover;
 mod doubt;
 mod jitter;
+mod opening;
 mod pacer;
 mod ramp;
 mod relief;
@@ -26,6 +28,7 @@ use super::{Crowd, MS, fixed_point, path::Sample};
 use crate::{Guidance, Report, Settings};
 use buffer::Buffer;
 use cover::Window;
+use opening::Opening;
 use pacer::{Pace, Pacer};
 use ramp::Ramp;
 use relief::Relief;
@@ -47,6 +50,7 @@ const TINY_WINDOW_SEGMENTS: f64 = 16.0;
 #[derive(Clone, Debug, Default)]
 pub struct Auto {
     ramp: Ramp,
+    opening: Opening,
     slack: Slack,
     relief: Relief,
     thinness: Thinness,
@@ -71,7 +75,7 @@ impl Auto {
         }
         if report.has(Report::AFTER_IDLE) {
             // The sender starts slowly again, but the uplink is as it was.
-            (self.ramp, self.slack) = Default::default();
+            (self.ramp, self.opening, self.slack) = Default::default();
         }
         // A window lasts for one trip around the loop, of which our hold is a part.
         let last_segment_time_ns = sample.rtt_ns + self.hold_ns;
@@ -131,7 +135,9 @@ impl Auto {
         if let Some(pace) = self.pace(report, sample, may_pace) {
             needed_ns = pace.hold_ns;
             self.hold_ns = pace.hold_ns.min(ceiling_ns);
-            guidance.ack_share = fixed_point(1.0 / pace.stride) as u32;
+            guidance.ack_share = ack_share(pace.stride);
+        } else if ramp_ns.is_some() && !settings.low_latency {
+            guidance.ack_share = self.opening.update(report, sample).map_or(0, ack_share);
         }
 
         // The first report is of one segment, and its rate is chance.
@@ -171,6 +177,16 @@ impl Auto {
         }
         self.pacer.update(sample, self.hold_ns)
     }
+}
+
+/// [`Guidance::ack_share`] for one ACK in `stride` segments.
+fn ack_share(stride: f64) -> u32 {
+    fixed_point(1.0 / stride) as u32
+}
+
+/// Whether the round had a long silence: the sender neither paces nor fills the link.
+fn is_train(report: &Report, sample: &Sample) -> bool {
+    f64::from(report.longest_gap_ns) >= sample.min_rtt_ns / 4.0
 }
 
 /// The share that is left after this round of something that fades with this time constant.

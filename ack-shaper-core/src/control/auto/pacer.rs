@@ -4,7 +4,7 @@
 //! would cost more in losses than the shorter round trip gains. So here only as many ACKs are held
 //! as keep the uplink's queue short, but not empty.
 
-use super::{capacity::SEGMENTS_PER_ACK, relief};
+use super::{capacity::SEGMENTS_PER_ACK, is_train, relief};
 use crate::Report;
 use crate::control::{MS, path::Sample};
 
@@ -24,12 +24,24 @@ const LIMITED_STARVED: f64 = 0.25;
 const LIMITED_GROWTH: f64 = 1.25;
 /// A smaller round is a pause or BBR's probe of the RTT.
 const LIMITED_SEGMENTS: u32 = 16;
+/// After a train has overflowed the buffer, the flow is paced on trial for this many rounds.
+/// Otherwise the flood of ACKs that follows a recovery, and relief's answer to it, cost a second loss.
+const TRIAL_ROUNDS: u32 = 10;
+/// A sender that backs off doubles its rate at most once more, before it learns of the loss.
+const TRIAL_GROWTH: f64 = 2.5;
 
 #[derive(Clone, Debug, Default)]
 pub struct Pacer {
     best_rate: f64,
     limited_rounds: u32,
     stride: Option<f64>,
+    trial: Option<Trial>,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Trial {
+    rounds_left: u32,
+    first_rate: f64,
 }
 
 /// The thinning for one round.
@@ -44,8 +56,10 @@ pub struct Pace {
 impl Pacer {
     /// Notes a round of a flow that has lost segments in a small buffer.
     ///
-    /// Pacing begins only if ACKs have queued, and then stays: its own queue would pass for jitter.
+    /// Pacing outlasts a trial only if ACKs have queued, and then stays: its own queue would pass
+    /// for jitter.
     pub fn note(&mut self, report: &Report, sample: &Sample, has_queued: bool) {
+        self.note_trial(report, sample);
         let is_limited = sample.starved > LIMITED_STARVED
             && report.round.segments >= LIMITED_SEGMENTS
             && sample.rate < LIMITED_GROWTH * self.best_rate;
@@ -57,6 +71,23 @@ impl Pacer {
         };
         if has_queued && self.limited_rounds >= LIMITED_ROUNDS {
             self.stride.get_or_insert(SEGMENTS_PER_ACK);
+            self.trial = None;
+        }
+    }
+
+    fn note_trial(&mut self, report: &Report, sample: &Sample) {
+        let is_first = self.best_rate == 0.0;
+        if let Some(trial) = &mut self.trial {
+            trial.rounds_left -= 1;
+            if trial.rounds_left == 0 || sample.rate > TRIAL_GROWTH * trial.first_rate {
+                (self.trial, self.stride) = (None, None);
+            }
+        } else if is_first && deserves_trial(report, sample) {
+            self.stride = Some(SEGMENTS_PER_ACK);
+            self.trial = Some(Trial {
+                rounds_left: TRIAL_ROUNDS,
+                first_rate: sample.rate,
+            });
         }
     }
 
@@ -73,13 +104,19 @@ impl Pacer {
         let hold_ns = other_hold_ns.max(relief::ceiling_ns(sample.min_rtt_ns, 0.0));
         // A queue of other traffic would raise it without end.
         *stride = stride.min(hold_ns / sample.isat_ns).max(SEGMENTS_PER_ACK);
+        // Even the least stride needs a hold: after a loss the stack acknowledges every segment.
+        let can_merge = hold_ns >= SEGMENTS_PER_ACK * sample.isat_ns;
         Some(Pace {
             stride: *stride,
-            hold_ns: if *stride > SEGMENTS_PER_ACK {
-                hold_ns
-            } else {
-                0.0
-            },
+            hold_ns: if can_merge { hold_ns } else { 0.0 },
         })
     }
+}
+
+/// Whether the loss was a train's. A fast flow gets no trial, because a round of all its ACKs
+/// could fill a thin uplink's buffer.
+fn deserves_trial(report: &Report, sample: &Sample) -> bool {
+    report.round.segments >= LIMITED_SEGMENTS
+        && is_train(report, sample)
+        && relief::precaution_ns(sample) == 0.0
 }

@@ -1,5 +1,6 @@
 //! Slow start, in which a thin uplink is flooded before any feedback could show it.
 
+use super::is_train;
 use crate::Report;
 use crate::control::{MS, path::Sample};
 
@@ -55,8 +56,7 @@ fn train_hold_ns(sample: &Sample) -> f64 {
 /// The hold in slow start, on an uplink that asks for `relief_ns`.
 pub fn hold_ns(report: &Report, sample: &Sample, relief_ns: f64) -> f64 {
     // Either the sender paces, or it has filled the link and HyStart has seen all that it needs.
-    let is_unbroken = report.round.segments >= UNBROKEN_SEGMENTS
-        && f64::from(report.longest_gap_ns) < sample.min_rtt_ns / 4.0;
+    let is_unbroken = report.round.segments >= UNBROKEN_SEGMENTS && !is_train(report, sample);
     if is_unbroken {
         relief_ns.max(UNBROKEN_SHARE * sample.min_rtt_ns)
     } else if relief_ns < YIELDING_RELIEF * train_hold_ns(sample) {

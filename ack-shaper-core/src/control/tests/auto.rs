@@ -230,7 +230,7 @@ fn a_fast_flow_keeps_a_short_hold_unless_its_buffer_is_shallow() {
             has_loss: true,
             ..scene
         });
-        hold_ms(download.rounds(3, scene))
+        hold_ms(download.rounds(12, scene))
     };
     assert_eq!(hold_after_loss(1000.0, 32.0, 10.0), 0.5);
     assert_eq!(hold_after_loss(1000.0, 200.0, 10.0), 1.0);

@@ -3,6 +3,7 @@
 mod auto;
 mod crowd;
 mod low_latency;
+mod opening;
 mod pacer;
 mod thinness;
 
@@ -82,6 +83,19 @@ impl Download {
     }
 
     fn round_among(&mut self, scene: Scene, crowd: &mut Crowd) -> Guidance {
+        self.measure(scene);
+        self.guidance = self.controller.on_report_among(&self.report, crowd);
+        self.guidance
+    }
+
+    /// Answers the report as it stands.
+    fn answer(&mut self) -> Guidance {
+        self.guidance = self.controller.on_report(&self.report);
+        self.guidance
+    }
+
+    /// Makes the next report.
+    fn measure(&mut self, scene: Scene) {
         let rtt_ms = scene.base_rtt_ms + scene.down_queue_ms + scene.up_queue_ms;
         let rtt_ns = (rtt_ms * MS) as u64;
         let bytes = scene.bytes_per_ms() * rtt_ms * (1.0 - scene.starved);
@@ -114,8 +128,6 @@ impl Download {
         let acks = u64::from(report.round.segments / 2).min(rtt_ns / self.guidance.hold_ns.max(1));
         report.acks.advancing += acks as u32;
         report.bits = u32::from(scene.has_timestamps) * Report::TIMESTAMPS;
-        self.guidance = self.controller.on_report_among(report, crowd);
-        self.guidance
     }
 
     /// The guidance after `count` equal rounds.
@@ -150,6 +162,11 @@ fn settled(scene: Scene) -> Download {
         },
     );
     download
+}
+
+/// The mean number of segments for each ACK, if the flow is paced.
+fn stride(guidance: Guidance) -> Option<f64> {
+    (guidance.ack_share != 0).then(|| f64::from(Guidance::ONE) / f64::from(guidance.ack_share))
 }
 
 fn hold_ms(guidance: Guidance) -> f64 {

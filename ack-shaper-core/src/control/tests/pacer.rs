@@ -1,16 +1,11 @@
 //! How `auto` lets a thin uplink pace a sender whose bursts would overflow the downlink's buffer.
 
-use super::{Download, Guidance, Policy, QUEUED, STARVED, Scene, Settings, THIN, hold_ms, settled};
+use super::{Download, Policy, QUEUED, STARVED, Scene, Settings, THIN, hold_ms, settled, stride};
 
 const LOSS: Scene = Scene {
     has_loss: true,
     ..STARVED
 };
-
-/// The mean number of segments for each ACK, if the flow is paced.
-fn stride(guidance: Guidance) -> Option<f64> {
-    (guidance.ack_share != 0).then(|| f64::from(Guidance::ONE) / f64::from(guidance.ack_share))
-}
 
 /// A download that has lost a segment while no queue stood on the downlink, and floods the uplink.
 fn paced() -> Download {
@@ -42,16 +37,21 @@ fn the_stride_settles_where_a_short_queue_keeps_the_uplink_busy() {
 }
 
 #[test]
-fn nothing_is_held_while_the_uplink_carries_all_acks() {
+fn only_acks_of_single_segments_are_held_while_the_uplink_carries_the_others() {
     let guidance = paced().rounds(20, STARVED);
-    assert_eq!((stride(guidance), hold_ms(guidance)), (Some(2.0), 0.0));
+    assert_eq!((stride(guidance), hold_ms(guidance)), (Some(2.0), 4.0));
+    let slow = Scene {
+        mbit: 2.0,
+        ..STARVED
+    };
+    assert_eq!(hold_ms(paced().rounds(20, slow)), 0.0);
 }
 
 #[test]
 fn a_queue_of_other_traffic_earns_no_longer_hold_than_relief_and_is_soon_forgotten() {
     let mut download = paced();
     assert_eq!(hold_ms(download.rounds(200, THIN)), 4.0);
-    assert_eq!(hold_ms(download.rounds(40, STARVED)), 0.0);
+    assert_eq!(stride(download.rounds(40, STARVED)), Some(2.0));
 }
 
 #[test]
@@ -64,9 +64,43 @@ fn a_flow_is_paced_only_after_a_loss_in_a_small_buffer() {
 }
 
 #[test]
-fn a_sender_that_losses_do_not_slow_is_not_paced() {
+fn pacing_begins_when_a_train_overflows_and_lasts_only_if_acks_queue() {
+    for (then, stays) in [(STARVED, false), (THIN, true)] {
+        let mut download = settled(STARVED);
+        assert_eq!(stride(download.round(LOSS)), Some(2.0));
+        assert!((0..8).all(|_| stride(download.round(then)).is_some()));
+        assert_eq!(stride(download.rounds(10, then)).is_some(), stays);
+    }
+}
+
+#[test]
+fn a_fast_flow_gets_no_trial() {
+    let fast = Scene {
+        mbit: 1000.0,
+        ..STARVED
+    };
+    let guidance = settled(fast).round(Scene {
+        has_loss: true,
+        ..fast
+    });
+    assert_eq!(stride(guidance), None);
+}
+
+#[test]
+fn a_sender_that_speeds_up_after_an_overflow_ends_the_trial() {
     let mut download = settled(STARVED);
     download.round(LOSS);
+    let paced = [100.0, 200.0].map(|mbit| stride(download.round(Scene { mbit, ..THIN })).is_some());
+    assert_eq!(paced, [true, false]);
+}
+
+#[test]
+fn a_sender_that_losses_do_not_slow_is_not_paced() {
+    let mut download = settled(STARVED);
+    download.round(Scene {
+        is_paced: true,
+        ..LOSS
+    });
     for mbit in [80.0, 120.0, 180.0, 270.0, 400.0] {
         assert_eq!(stride(download.round(Scene { mbit, ..THIN })), None);
     }

@@ -55,6 +55,10 @@ impl Catalogue<'_> {
                 fewer_acks(0.9),
             ]);
         }
+        let about = "50/0.5 Mbit/s, 200 ms, 200 ms uplink buffer";
+        let case = self.add("thin/50-0.5-far", about, Some(thin(50, 500, 200)));
+        case.peers.push(WideUplink);
+        case.targets = vec![UpQueueMs.at_most(2.0), near_wide];
         let link = thin(50, 500, 40).with_jitter(Up, ms(10));
         let about = "50/0.5 Mbit/s, 40 ms, 200 ms uplink buffer, its turns up to 10 ms apart";
         self.add("thin/50-0.5-jitter", about, Some(link)).targets = vec![
@@ -83,6 +87,11 @@ impl Catalogue<'_> {
                 "20-0.2-far-shallow",
                 "20/0.2 Mbit/s, 200 ms, 200 ms uplink buffer, downlink buffer of 0.1 BDP",
                 thin(20, 200, 200).with_buffer(Down, ms(20)),
+            ),
+            (
+                "50-1-far-shallow",
+                "50/1 Mbit/s, 200 ms, 200 ms uplink buffer, downlink buffer of 0.1 BDP",
+                thin(50, 1000, 200).with_buffer(Down, ms(20)),
             ),
         ] {
             let case = self.add(&format!("thin/{name}"), about, Some(link));

@@ -1,0 +1,105 @@
+//! How `auto` lets a thin uplink pace the first rounds of slow start on a long path.
+
+use super::{Download, Guidance, MS, MSS, Policy, Report, Scene, Settings, stride};
+
+const SEGMENT_MS: f64 = 0.25;
+
+/// A sender in slow start, behind an uplink that takes `ack_ms` for each ACK.
+struct Start {
+    download: Download,
+    scene: Scene,
+    ack_ms: f64,
+    segments: f64,
+    train_ms: f64,
+}
+
+impl Start {
+    fn new(settings: Settings, base_rtt_ms: f64, ack_ms: f64) -> Self {
+        let scene = Scene {
+            base_rtt_ms,
+            mbit: MSS / SEGMENT_MS / 125.0,
+            starved: 0.9,
+            ..Scene::BUSY
+        };
+        let mut download = Download::new(settings, base_rtt_ms);
+        download.round(scene);
+        Self {
+            download,
+            scene,
+            ack_ms,
+            segments: 10.0,
+            train_ms: 10.0 * SEGMENT_MS,
+        }
+    }
+
+    fn far(ack_ms: f64) -> Self {
+        Self::new(Settings::new(Policy::Auto), 200.0, ack_ms)
+    }
+
+    /// Reports a train, and works out the one that answers its ACKs.
+    fn round(&mut self) -> Guidance {
+        let acks = (self.segments / stride(self.download.guidance).unwrap_or(1.0)).ceil();
+        let acks_before = self.download.report.acks.advancing;
+        self.download.measure(self.scene);
+        let report = &mut self.download.report;
+        report.round.segments = self.segments as u32;
+        report.round.bytes = (self.segments * MSS) as u64;
+        report.longest_gap_ns = (report.duration_ns() as f64 - self.train_ms * MS) as u32;
+        report.acks.advancing = acks_before + acks as u32;
+        self.segments *= 2.0;
+        self.train_ms = (self.segments * SEGMENT_MS).max(acks * self.ack_ms);
+        self.download.answer()
+    }
+}
+
+#[test]
+fn the_sender_keeps_to_the_downlinks_rate_and_no_round_waits_for_the_uplink() {
+    for ack_ms in [0.5, 0.7, 1.0, 1.5, 2.5] {
+        let mut start = Start::far(ack_ms);
+        let mut rounds = 0;
+        while let Some(stride) = stride(start.round()) {
+            rounds += 1;
+            let acks_ms = start.segments / stride * ack_ms;
+            let answer_ms = 2.0 * start.segments * SEGMENT_MS;
+            assert!(acks_ms < 1.02 * 200.0, "{ack_ms}: {acks_ms}");
+            // Only a window that the path cannot hold may be sent faster than it drains.
+            assert!(acks_ms > 0.98 * answer_ms.min(200.0), "{ack_ms}: {stride}");
+        }
+        assert!(rounds >= 4, "{ack_ms}: {rounds}");
+    }
+}
+
+#[test]
+fn a_slower_uplink_gets_no_more_acks_than_the_stack_usually_sends() {
+    let mut start = Start::far(2.5);
+    start.round();
+    assert_eq!(stride(start.round()), Some(2.0));
+}
+
+#[test]
+fn short_paths_and_low_latency_have_no_opening() {
+    let low_latency = Settings {
+        low_latency: true,
+        ..Settings::new(Policy::Auto)
+    };
+    for (settings, rtt_ms) in [(Settings::new(Policy::Auto), 50.0), (low_latency, 200.0)] {
+        let mut start = Start::new(settings, rtt_ms, 1.0);
+        assert!((0..4).all(|_| stride(start.round()).is_none()), "{rtt_ms}");
+    }
+}
+
+#[test]
+fn a_standing_queue_ends_the_opening_until_the_sender_starts_again() {
+    let mut start = Start::far(0.5);
+    assert!(stride(start.round()).is_some());
+    start.scene.up_queue_ms = 40.0;
+    assert_eq!(stride(start.round()), None);
+    start.scene.up_queue_ms = 0.0;
+    assert_eq!(stride(start.round()), None);
+
+    start.download.measure(start.scene);
+    start.download.report.bits |= Report::AFTER_IDLE;
+    assert_eq!(stride(start.download.answer()), None);
+    (start.segments, start.train_ms) = (10.0, 10.0 * SEGMENT_MS);
+    assert!(stride(start.round()).is_some());
+}
