@@ -27,7 +27,7 @@ const PLOTTED: [(Metric, &str); 5] = [
 pub struct Report {
     pub command: String,
     pub machine: Machine,
-    /// The SHA-256 of the shaper's program, or of several if another one resumed the benchmark.
+    /// Names the build of the shaper, or several if another one resumed the benchmark.
     pub builds: BTreeSet<String>,
     pub runs: u64,
     pub cells: Vec<Cell>,

@@ -2,12 +2,12 @@
 
 use std::collections::BTreeMap;
 use std::fs;
+use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use serde_json::Value;
-use sha2::{Digest, Sha256};
 
 use super::case::{AckFilter, Case, Variant};
 use super::metric::{Figures, Metric};
@@ -26,14 +26,12 @@ pub struct ShaperCommand {
 }
 
 impl ShaperCommand {
-    /// The program's SHA-256. Its version would not tell one build from the next.
+    /// The program's size and time of modification. Its version would not tell one build from the
+    /// next, and a digest is slow on an emulated CPU.
     pub(super) fn build(&self) -> Result<String> {
-        let program = fs::read(&self.binary)
+        let file = fs::metadata(&self.binary)
             .with_context(|| format!("cannot read {}", self.binary.display()))?;
-        Ok(Sha256::digest(program)
-            .iter()
-            .map(|byte| format!("{byte:02x}"))
-            .collect())
+        Ok(format!("{}-{}", file.len(), file.mtime()))
     }
 }
 
