@@ -43,6 +43,8 @@ pub struct Plan {
     pub seeds: std::ops::Range<u64>,
     /// The most runs at once; fewer go when their packet rates would fill the CPU.
     pub jobs: usize,
+    /// The cores to plan those runs for, if not the ones that the process may use.
+    pub cores: Option<usize>,
     /// How often a run that the hypervisor disturbed is repeated.
     pub retries: u8,
     pub shaper: ShaperCommand,
@@ -127,7 +129,7 @@ impl Plan {
 
         let budget = wave::Budget {
             jobs: self.jobs,
-            cores: CPU_SHARE * report.machine.cores as f64,
+            cores: CPU_SHARE * self.cores.unwrap_or(report.machine.cores) as f64,
         };
         while !jobs.is_empty() {
             // A wave lasts as long as its longest job.

@@ -59,6 +59,9 @@ pub struct Args {
     /// The most runs at once; fewer go when their packet rates would fill the CPU
     #[arg(long, short, default_value_t = 32, value_parser = clap::value_parser!(u8).range(1..=64))]
     jobs: u8,
+    /// Run as many at once as this many cores would carry [default: the cores that it may use]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..=64))]
+    cores: Option<u8>,
     /// How often to repeat a run in which the hypervisor paused this machine and the link ran late
     #[arg(long, default_value_t = 2)]
     retries: u8,
@@ -107,6 +110,7 @@ pub fn run(mut args: Args) -> Result<()> {
         policies: args.policy.iter().map(Policy::to_string).collect(),
         seeds: args.seed.into()..u64::from(args.seed) + u64::from(args.runs),
         jobs: args.jobs.into(),
+        cores: args.cores.map(Into::into),
         retries: args.retries,
         shaper: this_binary(args.attach_options)?,
         is_traced: args.trace,
