@@ -63,8 +63,11 @@ impl Slack {
             if was_probing {
                 self.patience = (2 * self.patience + 1).min(MAX_PATIENCE);
             }
-            // A pause of 5% of the round halves the hold.
-            self.hold_ns *= (1.0 - 10.0 * sample.starved).max(0.25);
+            // A pause of 5% of the round halves the hold. On a LAN a hold lasts most of a round,
+            // and that would be many times what it was too long by.
+            let pause_ns = sample.starved * report.duration_ns() as f64;
+            let share = (10.0 * sample.starved).min(0.75);
+            self.hold_ns -= (share * self.hold_ns).min(2.0 * pause_ns);
         } else if queue_ns > self.hold_ns / 4.0 {
             // Waiting here instead of in the bottleneck's queue changes nothing for the sender.
             if self.smooth_rounds >= 2 {

@@ -5,6 +5,7 @@ mod crowd;
 mod low_latency;
 mod opening;
 mod pacer;
+mod slack;
 mod thinness;
 
 use super::{Controller, Crowd, MS};

@@ -1,0 +1,29 @@
+//! How a hold that was free answers a pause in the data.
+
+use super::{Scene, hold_ms, settled};
+
+/// The hold after a pause of a tenth of a round, which follows holds of 6 ms.
+fn hold_after_a_pause(base_rtt_ms: f64) -> f64 {
+    let scene = Scene {
+        mbit: 100.0,
+        base_rtt_ms,
+        down_queue_ms: 6.0,
+        ..Scene::BUSY
+    };
+    let mut download = settled(Scene {
+        mbit: 400.0,
+        ..scene
+    });
+    assert_eq!(hold_ms(download.rounds(30, scene)), 6.0);
+    hold_ms(download.round(Scene {
+        starved: 0.1,
+        ..scene
+    }))
+}
+
+#[test]
+fn a_pause_takes_most_of_a_hold_but_no_more_than_twice_its_own_length() {
+    let [far, lan] = [40.0, 1.0].map(hold_after_a_pause);
+    assert_eq!(far, 1.5);
+    assert!((4.5..4.7).contains(&lan), "{lan}");
+}
