@@ -17,8 +17,10 @@ const SHARED_STARVED: f64 = 0.5;
 /// Its longer hold covers no more than this, because its bursts meet a buffer that others fill.
 const SHARED_SEGMENTS: f64 = 16.0;
 /// Together, the flows on a thin uplink may space their ACKs this far apart. Even 256 kbit/s carries
-/// that many, so a queue that stays is not made of them.
-const CROWD_SPACING_NS: f64 = 3.0 * MS;
+/// that many and a recovery's besides, so a queue that stays is not made of them.
+const CROWD_SPACING_NS: f64 = 4.0 * MS;
+/// Each still sends three ACKs in a round trip.
+const CROWD_TRIP_SHARE: f64 = 1.0 / 3.0;
 /// Their holds may last this share of the longest queue, so a short one is not worth them.
 const CROWD_QUEUE_SHARE: f64 = 1.0 / 5.0;
 /// Where the uplink cannot be seen, or not in time, a hold of this share of the RTT is cheap
@@ -63,8 +65,9 @@ impl Relief {
         if is_wide {
             self.hold_ns = 0.0;
         }
-        let cheap_ns = bridged_ns(sample, self.last_queue_ns).max(crowded_ns);
-        self.hold_ns = self.hold_ns.min(ceiling_ns(last_segment_time_ns, cheap_ns));
+        let alone_ns = ceiling_ns(last_segment_time_ns, bridged_ns(sample, self.last_queue_ns));
+        let crowded_ns = crowded_ns.min(CROWD_TRIP_SHARE * last_segment_time_ns);
+        self.hold_ns = self.hold_ns.min(alone_ns.max(crowded_ns));
 
         // A flow that began before we did may never have been seen with the uplink empty.
         let is_blind = report.window_bytes == 0 || !report.has(Report::TIMESTAMPS);

@@ -1,7 +1,7 @@
 //! How `auto` relieves a thin uplink that many downloads share.
 
 use super::{Crowd, Download, STARVED, Scene, hold_ms, settled};
-use crate::{MILLISECOND, Report, Round};
+use crate::{Guidance, MILLISECOND, Report, Round};
 
 /// One download's part of a link whose uplink stays flooded.
 const FLOODED: Scene = Scene {
@@ -10,12 +10,12 @@ const FLOODED: Scene = Scene {
     ..STARVED
 };
 
-/// The hold of a download in `scene`, after 20 rounds beside `count` others in `beside`.
-fn hold_beside(scene: Scene, count: usize, beside: Scene) -> f64 {
+/// The guidance of a download after 20 rounds of each of `scenes`, beside `count` others in `beside`.
+fn guidance_beside(scenes: &[Scene], count: usize, beside: Scene) -> Guidance {
     let mut crowd = Crowd::default();
-    let mut download = settled(scene);
+    let mut download = settled(scenes[0]);
     let mut others: [Download; 31] = core::array::from_fn(|_| settled(beside));
-    for _ in 0..20 {
+    for scene in scenes.iter().flat_map(|&scene| [scene; 20]) {
         for other in &mut others[..count] {
             while other.report.end_ns <= download.report.end_ns {
                 other.round_among(beside, &mut crowd);
@@ -23,7 +23,11 @@ fn hold_beside(scene: Scene, count: usize, beside: Scene) -> f64 {
         }
         download.round_among(scene, &mut crowd);
     }
-    hold_ms(download.guidance)
+    download.guidance
+}
+
+fn hold_beside(scene: Scene, count: usize, beside: Scene) -> f64 {
+    hold_ms(guidance_beside(&[scene], count, beside))
 }
 
 fn hold_among(flows: usize, scene: Scene) -> f64 {
@@ -35,7 +39,18 @@ fn downloads_that_flood_the_uplink_together_hold_longer_than_one_alone() {
     let alone_ms = hold_ms(settled(FLOODED).rounds(20, FLOODED));
     assert_eq!(hold_among(1, FLOODED), alone_ms);
     assert!(alone_ms < 13.0, "{alone_ms}");
-    assert_eq!(hold_among(8, FLOODED).round(), 24.0);
+    assert_eq!(hold_among(6, FLOODED).round(), 24.0);
+}
+
+#[test]
+fn a_crowd_holds_for_at_most_a_third_of_the_round_trip() {
+    let drained = Scene {
+        up_queue_ms: 5.0,
+        ..FLOODED
+    };
+    let guidance = guidance_beside(&[FLOODED, drained], 31, FLOODED);
+    let share = guidance.hold_ns as f64 / guidance.last_segment_time_ns as f64;
+    assert!((0.33..0.34).contains(&share), "{guidance:?}");
 }
 
 #[test]
