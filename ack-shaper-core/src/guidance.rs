@@ -54,6 +54,8 @@ impl Guidance {
     pub const WINDOW_LIMITED: u32 = 2;
     /// The flow is too fast to be held, so it may report less often.
     pub const TOO_FAST: u32 = 4;
+    /// ACKs have queued on the uplink, and it is not known to carry all that a recovery draws.
+    pub const TIGHT_UPLINK: u32 = 8;
 
     /// An answer to `report` that holds nothing.
     pub fn answering(report: &Report) -> Self {

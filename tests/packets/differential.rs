@@ -280,6 +280,7 @@ impl Pair {
                 } else {
                     0
                 },
+                bits: report.number % 2 * Guidance::TIGHT_UPLINK,
                 ..greedy(&report)
             };
             let guidance = twin

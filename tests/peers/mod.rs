@@ -12,9 +12,9 @@ use std::{
 
 use ack_shaper_core::{Options, Segment};
 use ack_shaper_lab::{
-    link::{Direction, Reordering},
+    link::{Direction, Reordering, Schedule},
     testbed::{Amount, Connection, Family, Flow, Namespace, Role},
-    units::Percent,
+    units::{Percent, Rate},
 };
 use anyhow::{Context, Result, ensure};
 use nix::sys::socket::{setsockopt, sockopt};
@@ -44,6 +44,7 @@ pub fn tests() -> Vec<Test> {
         case!(sequence_numbers_may_wrap_in_a_connection_that_the_peer_opened),
         case!(reordering_and_loss_both_ways_lose_no_signal),
         case!(sacks_change_places_in_a_burst_of_gaps),
+        case!(a_tight_uplink_is_spared_acks_that_close_gaps),
         case!(mptcp_is_left_alone).needs(mptcp),
         case!(md5_is_left_alone),
         case!(fast_open_is_shaped),
@@ -193,14 +194,50 @@ fn reordering_and_loss_both_ways_lose_no_signal() -> Result<()> {
 
 fn sacks_change_places_in_a_burst_of_gaps() -> Result<()> {
     let mut trial = Trial::new()?;
+    lose_in_bursts(&trial.scene);
+    trial.shape(trial.connect()?, |record| exchanges(record) > 3)?;
+    trial.daemon.stop()
+}
+
+fn a_tight_uplink_is_spared_acks_that_close_gaps() -> Result<()> {
+    let mut link = scene::link();
+    link.paths.up.rate = Schedule::constant(Rate::kbit(100));
+    let mut trial = Trial::over(&link)?;
+    lose_in_bursts(&trial.scene);
+    // Its window outlasts the losses, so that each recovery has many gaps.
+    let connection = trial.scene.hosts.connect(Family::V4, "bbr")?;
+    let (_, record) = trial.shape(connection, |record| spared_closings(record) > 3)?;
+    let ends_recovery = |pair: &&[Segment]| pair[0].has_sack() && !pair[1].has_sack();
+    for pair in record.sent.windows(2).filter(ends_recovery) {
+        let is_news = pair[1].ack.is_after(pair[0].ack) && !pair[0].has_dsack();
+        ensure!(!is_news || record.on_wire.contains(&pair[1]), "{pair:?}");
+    }
+    trial.daemon.stop()
+}
+
+/// Loses every third of 30 segments in 500.
+fn lose_in_bursts(scene: &Scene) {
     let mut count = 0;
-    trial.scene.testbed.filter(move |frame| {
+    scene.testbed.filter(move |frame| {
         let is_data = frame.direction == Direction::Down && frame.bytes.len() > 1000;
         count += u32::from(is_data);
         !(is_data && count % 500 >= 470 && count % 3 == 0)
     });
-    trial.shape(trial.connect()?, |record| exchanges(record) > 3)?;
-    trial.daemon.stop()
+}
+
+/// How many ACKs that went past data beyond a gap gave way to a later one.
+fn spared_closings(record: &Record) -> usize {
+    const MSS: u32 = 1448;
+    let origins = record.origins().unwrap_or_default();
+    let is_spared = |&index: &usize| {
+        let (before, ack) = (&record.sent[index - 1], &record.sent[index]);
+        before.has_sack()
+            && ack.has_sack()
+            && ack.ack.since(before.ack) > 2 * MSS
+            && origins.iter().all(|&(left, _)| left != index)
+    };
+    let last_left = origins.last().map_or(0, |&(index, _)| index);
+    (1..last_left).filter(is_spared).count()
 }
 
 /// How often an ACK left while the next one, which did not cover it, stayed behind.

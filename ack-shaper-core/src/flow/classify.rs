@@ -3,7 +3,7 @@
 use bytemuck::{Pod, Zeroable};
 
 use super::{Candidate, Flow};
-use crate::{Flags, Reason, SackBlock, Segment, Seq};
+use crate::{Flags, Guidance, Reason, SackBlock, Segment, Seq};
 
 /// RFC 5681, section 3.2.
 const DUPLICATE_THRESHOLD: u8 = 3;
@@ -204,10 +204,11 @@ impl Flow {
         let arrivals = &self.arrivals;
         let skips_nothing = ack.ack == arrivals.last_end
             || (advance <= arrivals.mss && !arrivals.uneven_end.is_after(stack.ack));
-        let narrows = ack.has_sack() && skips_nothing;
-        // A sender with SACK needs the first of a recovery, and each that closes a gap; without
-        // SACK it retransmits one segment for each.
-        let continues = narrows && stack.filling != 0;
+        // One that closes a gap passes, unless it would only queue behind the others that do.
+        let may_wait = skips_nothing || self.guidance.has(Guidance::TIGHT_UPLINK);
+        // A sender with SACK needs the first of a recovery and the last, which has no block left;
+        // without SACK it retransmits one segment for each.
+        let continues = may_wait && ack.has_sack() && stack.filling != 0;
         // Both count for the whole recovery. Starting anew at each gap would flood a thin uplink.
         stack.filling = u8::from(ack.has_sack());
         if !ack.has_sack() {

@@ -18,6 +18,8 @@ pub struct Daemon {
     pub is_greedy: bool,
     /// The share of ACKs that it lets pass all the same.
     pub ack_share: u32,
+    /// The bits that it sets in greedy guidance.
+    pub bits: u32,
     /// How long a held ACK takes to get through it.
     pub delay_ns: u64,
 }
@@ -39,6 +41,8 @@ pub struct Host {
     settings: Settings,
     daemon: Daemon,
     controller: Controller,
+    /// The daemon's last answer.
+    pub guidance: Guidance,
     candidate: Candidate,
     flow: Option<Flow>,
     frame: Segment,
@@ -53,6 +57,7 @@ impl Host {
             settings,
             daemon,
             controller: Controller::new(settings),
+            guidance: Guidance::default(),
             candidate: Candidate::default(),
             flow: None,
             frame: Segment::default(),
@@ -107,14 +112,16 @@ impl Host {
         flow.on_ingress(&self.settings, *at_ns, segment, |sent| report = Some(sent));
         if let Some(report) = report {
             let guidance = self.controller.on_report(&report);
-            flow.guide(&if self.daemon.is_greedy {
+            self.guidance = if self.daemon.is_greedy {
                 Guidance {
                     ack_share: self.daemon.ack_share,
+                    bits: self.daemon.bits,
                     ..greedy(&report)
                 }
             } else {
                 guidance
-            });
+            };
+            flow.guide(&self.guidance);
             flow.snapshot(&self.settings, *at_ns);
         }
     }

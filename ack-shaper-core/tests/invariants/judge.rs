@@ -16,6 +16,7 @@ pub struct Tally {
     pub acks: u64,
     pub held: u64,
     pub held_with_sack: u64,
+    pub held_closing_a_gap: u64,
     pub exchanged: u64,
     pub released: u64,
     pub stale: u64,
@@ -39,6 +40,8 @@ pub struct Judge<'a> {
     settings: Settings,
     /// The true window scale. `None` for garbled traffic, which has no meaningful history.
     scale: Option<u8>,
+    /// The daemon has found the uplink tight.
+    pub is_tight: bool,
     tally: &'a mut Tally,
     held: Option<Held>,
     /// What the timer has handed to the daemon.
@@ -53,6 +56,7 @@ impl<'a> Judge<'a> {
         Self {
             settings,
             scale,
+            is_tight: false,
             tally,
             held: None,
             expired: Vec::new(),
@@ -125,8 +129,9 @@ impl<'a> Judge<'a> {
             .previous
             .replace(*sent)
             .filter(|_| self.scale.is_some());
+        let closes_a_gap = event.duty == Some(Duty::OneGapClosed);
         let duty = duty_of(sent)
-            .or(event.duty)
+            .or(event.duty.filter(|_| !(closes_a_gap && self.is_tight)))
             .or_else(|| duty_after(&previous?, sent));
         let pending = self.held.as_ref().filter(|held| !held.is_covered);
         self.tally.duties.extend(pending.and(duty));
@@ -156,6 +161,7 @@ impl<'a> Judge<'a> {
         });
         self.tally.held += 1;
         self.tally.held_with_sack += u64::from(sent.has_sack());
+        self.tally.held_closing_a_gap += u64::from(closes_a_gap);
     }
 
     /// Without SACK the sender counts duplicates, so one cannot stand in for the ACK it repeats.

@@ -3,6 +3,7 @@
 //! The kernel tests share `frames`, `rules`, `script` and `traffic`.
 
 mod checksum;
+mod download;
 mod frames;
 mod host;
 mod judge;
@@ -10,6 +11,7 @@ mod pace;
 mod parser;
 mod pass_list;
 mod properties;
+mod recovery;
 mod rules;
 mod script;
 mod traffic;

@@ -14,7 +14,7 @@ fn strides(ack_share: u32) -> Vec<u32> {
     let daemon = Daemon {
         is_greedy: true,
         ack_share,
-        delay_ns: 0,
+        ..Daemon::default()
     };
     let mut host = Host::new(Settings::default(), daemon);
     let script = Script {

@@ -3,8 +3,8 @@
 use std::cell::RefCell;
 
 use ack_shaper_core::{
-    Flags, MICROSECOND, MILLISECOND, Options, Policy, Reason, SECOND, Settings, Shaper, Verdict,
-    packet::Direction,
+    Flags, Guidance, MICROSECOND, MILLISECOND, Options, Policy, Reason, SECOND, Settings, Shaper,
+    Verdict, packet::Direction,
 };
 use proptest::{collection::vec, prelude::*, sample::Index, sample::select};
 
@@ -39,17 +39,18 @@ fn circumstances() -> impl Strategy<Value = Circumstances> {
     const OBSTACLES: &[Reason] = &[Reason::NoDaemon, Reason::RingFull, Reason::Unsupported];
     (
         select(HOLDS),
-        any::<[bool; 2]>(),
+        any::<[bool; 3]>(),
         select(DELAYS),
         (any::<Index>(), select(OBSTACLES)),
     )
         .prop_map(
-            |(max_hold_ns, [fixed_rtt, is_greedy], delay_ns, obstacle)| Circumstances {
+            |(max_hold_ns, [fixed_rtt, is_greedy, is_tight], delay_ns, obstacle)| Circumstances {
                 max_hold_ns,
                 fixed_rtt,
                 daemon: Daemon {
                     is_greedy,
                     ack_share: 0,
+                    bits: u32::from(is_tight) * Guidance::TIGHT_UPLINK,
                     delay_ns,
                 },
                 obstacle,
@@ -84,6 +85,7 @@ fn judge(
     for (index, event) in events.iter().enumerate() {
         let obstacle = (start..start + 50).contains(&index).then_some(reason);
         host.obstacle = obstacle;
+        judge.is_tight = host.guidance.has(Guidance::TIGHT_UPLINK);
         host.handle(event, &mut |sight| {
             assert!(obstacle.is_none() || !matches!(sight, Sight::Decided(_, Verdict::Hold, _)));
             judge.see(sight);
@@ -156,6 +158,12 @@ fn the_invariants_hold_for_whatever_a_stack_may_send() {
             assert_exercised(settings, tally);
             let exchanges = tally.held_with_sack > 0 && !settings.low_latency;
             assert_eq!(tally.exchanged > 0, exchanges, "{settings:?}: {tally:?}");
+            let closes_gaps = tally.held_closing_a_gap > 0;
+            assert_eq!(
+                closes_gaps,
+                tally.held_with_sack > 0,
+                "{settings:?}: {tally:?}"
+            );
             let expected = [
                 Impure,
                 Options,

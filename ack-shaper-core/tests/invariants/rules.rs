@@ -18,6 +18,8 @@ pub enum Duty {
     Probe,
     Duplicate,
     GapFilled,
+    /// It closes a gap in mid-recovery, and SACK reports others. A tight uplink lifts this one.
+    OneGapClosed,
     Thin,
 }
 

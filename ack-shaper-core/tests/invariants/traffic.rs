@@ -265,8 +265,12 @@ impl Traffic {
             let closes = stream.islands.len() < islands_before;
             let is_first = !mem::replace(&mut stream.is_filling, !stream.islands.is_empty());
             stream.duplicates *= u32::from(!stream.islands.is_empty());
-            let matters = before < stream.reported && (closes || is_first || !self.peers.sack);
-            duty = matters.then_some(Duty::GapFilled);
+            duty = if is_first || stream.islands.is_empty() || !self.peers.sack {
+                Some(Duty::GapFilled)
+            } else {
+                closes.then_some(Duty::OneGapClosed)
+            };
+            duty = duty.filter(|_| before < stream.reported);
         }
         if stream.received == stream.sent && (stream.is_finished || fin == 1) {
             duty = Some(Duty::Fin);

@@ -93,6 +93,8 @@ impl Auto {
         }
         let is_thin = self.thinness.is_thin();
         let is_wide = self.thinness.is_wide(report, sample);
+        // Weaker than `is_thin`: relief often ends the first queue before a second can prove it.
+        let is_tight = self.thinness.has_queued() && !is_wide;
         let crowded_ns = if is_thin {
             relief::crowded_ns(sample, crowd.join(report), self.thinness.longest_queue_ns())
         } else {
@@ -101,7 +103,7 @@ impl Auto {
         let relief_ns =
             self.relief
                 .update(report, sample, is_wide, crowded_ns, last_segment_time_ns);
-        let wanted_ns = match (ramp_ns, is_thin) {
+        let wanted_ns = match (ramp_ns, is_tight) {
             (Some(_), _) => 0.0,
             (None, false) => WIDE_HOLD_NS,
             (None, true) => THIN_HOLD_NS.max(sample.min_rtt_ns / 3.0),
@@ -109,7 +111,7 @@ impl Auto {
         let wanted_ns = wanted_ns.min(cover.share_ns).min(ceiling_ns);
         self.buffer
             .note(report, sample, self.hold_ns, self.thinness.jitter());
-        let is_shallow = !is_thin && self.buffer.is_too_small_for(wanted_ns);
+        let is_shallow = !is_thin && self.buffer.is_too_small_for(wanted_ns.min(WIDE_HOLD_NS));
         let slack_ceiling_ns = if is_shallow {
             0.0
         } else if is_thin {
@@ -150,6 +152,9 @@ impl Auto {
         if would_idle || has_tiny_window(report, sample) {
             guidance.bits |= Guidance::WINDOW_LIMITED;
         }
+        if is_tight {
+            guidance.bits |= Guidance::TIGHT_UPLINK;
+        }
         if is_too_fast && !settings.low_latency {
             guidance.bits |= Guidance::TOO_FAST;
         }
@@ -170,8 +175,7 @@ impl Auto {
 
     fn pace(&mut self, report: &Report, sample: &Sample, may_pace: bool) -> Option<Pace> {
         if may_pace && self.buffer.is_too_small_for(THIN_HOLD_NS) {
-            let has_queued = self.thinness.longest_queue_ns() > 0.0;
-            self.pacer.note(report, sample, has_queued);
+            self.pacer.note(report, sample, self.thinness.has_queued());
         } else {
             self.pacer = Pacer::default();
         }

@@ -53,6 +53,11 @@ impl Thinness {
         self.is_thin
     }
 
+    /// Whether there has been a real queue since the uplink was last found wide.
+    pub fn has_queued(&self) -> bool {
+        self.evidence.is_some()
+    }
+
     /// The longest real queue since the uplink was last found wide.
     pub fn longest_queue_ns(&self) -> f64 {
         self.evidence.map_or(0.0, |evidence| evidence.excess_ns)

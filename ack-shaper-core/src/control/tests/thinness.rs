@@ -1,10 +1,20 @@
 //! How `auto` tells a thin uplink from a wide one that jitters or is late now and then.
 
 use super::{Download, QUEUED, STARVED, Scene, THIN, hold_ms, settled};
+use crate::Guidance;
 
-/// Only a thin uplink earns the longer hold.
-fn counts_as_thin(download: &mut Download) -> bool {
+/// Only an uplink that is tight or thin does.
+fn earns_long_holds(download: &mut Download) -> bool {
     hold_ms(download.rounds(6, QUEUED)) > 6.0
+}
+
+/// Only a thin uplink keeps the longer hold through a recovery.
+fn counts_as_thin(download: &mut Download) -> bool {
+    let recovery = Scene {
+        has_loss: true,
+        ..QUEUED
+    };
+    earns_long_holds(download) && hold_ms(download.rounds(3, recovery)) > 6.0
 }
 
 /// Twice as fast as [`settled`] has seen the uplink cope with.
@@ -65,7 +75,7 @@ fn a_hiccup_while_few_acks_leave_is_not_blamed_on_them() {
             up_queue_ms: 10.0,
             ..QUEUED
         });
-        assert!(!counts_as_thin(&mut download));
+        assert!(!earns_long_holds(&mut download));
     }
 }
 
@@ -95,19 +105,51 @@ fn two_floods_within_a_second_prove_the_uplink_thin() {
 }
 
 #[test]
+fn one_flood_makes_the_uplink_tight_until_it_has_carried_all_acks() {
+    let is_tight = |guidance: Guidance| guidance.has(Guidance::TIGHT_UPLINK);
+    let mut download = settled(STARVED);
+    assert!(!is_tight(download.rounds(6, QUEUED)));
+
+    let mut download = settled(STARVED);
+    assert!(is_tight(download.round(FLOOD)));
+    let held = download.rounds(6, QUEUED);
+    assert!(is_tight(held) && hold_ms(held) == 16.0, "{held:?}");
+    // The uplink has carried the ACKs of a round at half the rate.
+    assert!(!is_tight(download.round(STARVED)));
+}
+
+#[test]
+fn a_tight_uplink_earns_no_larger_share_of_a_buffer_that_has_overflowed() {
+    let mut download = settled(STARVED);
+    download.round(FLOOD);
+    download.round(Scene {
+        down_queue_ms: 24.0,
+        has_loss: true,
+        ..STARVED
+    });
+    let half_full = Scene {
+        down_queue_ms: 12.0,
+        ..Scene::BUSY
+    };
+    let guidance = download.rounds(20, half_full);
+    assert!(guidance.has(Guidance::TIGHT_UPLINK));
+    assert_eq!(hold_ms(guidance).round(), 8.0);
+}
+
+#[test]
 fn an_uplink_that_has_carried_all_acks_counts_as_wide_again_once_its_queue_is_long_gone() {
-    let is_thin_after = |carried_mbit, calm_rounds| {
+    let after = |carried_mbit, calm_rounds| {
         let mut download = settled(Scene {
             mbit: carried_mbit,
             ..STARVED
         });
         download.rounds(3, THIN);
         download.rounds(calm_rounds, QUEUED);
-        counts_as_thin(&mut download)
+        download
     };
-    assert!(is_thin_after(100.0, 50));
-    assert!(!is_thin_after(100.0, 120));
-    assert!(is_thin_after(50.0, 120));
+    assert!(counts_as_thin(&mut after(100.0, 50)));
+    assert!(!earns_long_holds(&mut after(100.0, 120)));
+    assert!(counts_as_thin(&mut after(50.0, 120)));
 }
 
 /// Rounds whose ACKs wait for turns on the uplink, and the hold after each.
@@ -127,7 +169,7 @@ fn short_waits_that_relief_does_not_end_are_jitter_and_bring_no_more_holds() {
     let holds_ms = holds_under_jitter::<300>(&mut download);
     assert!(holds_ms[4] > 3.0, "relief must be tried: {holds_ms:?}");
     assert_eq!(holds_ms[20..], [0.0; 280]);
-    assert!(!counts_as_thin(&mut download));
+    assert!(!earns_long_holds(&mut download));
 }
 
 #[test]
