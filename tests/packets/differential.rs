@@ -194,6 +194,8 @@ struct Pair {
     config: Config,
     twins: HashMap<FlowKey, Twin>,
     is_greedy: bool,
+    /// The flow that was fed last has been told that its uplink is tight.
+    is_tight: bool,
 }
 
 impl Pair {
@@ -271,6 +273,12 @@ impl Pair {
         }
 
         twin.entries = actual.entries;
+        // The flow adopts guidance with the next segment that arrives.
+        if direction == Direction::Ingress {
+            self.is_tight = twin
+                .guidance
+                .is_some_and(|guidance| guidance.has(Guidance::TIGHT_UPLINK));
+        }
         if let Some(report) = actual.report {
             let own = twin.controller.on_report(&report);
             let greedy = Guidance {
@@ -357,6 +365,7 @@ pub fn the_object_decides_as_the_host_build_does(variant: Variant) -> Result<()>
         config,
         twins: HashMap::new(),
         is_greedy: true,
+        is_tight: false,
     };
 
     let mut runner = runner(if is_emulated() { 2 } else { 12 });
@@ -426,7 +435,8 @@ pub fn the_object_decides_as_the_host_build_does(variant: Variant) -> Result<()>
                     // Pauses are too short here to make a flow thin, and damage rewrites history.
                     let known = event
                         .duty
-                        .filter(|&duty| duty != Duty::Thin && !is_damaging);
+                        .filter(|&duty| duty != Duty::Thin && !is_damaging)
+                        .filter(|&duty| duty != Duty::OneGapClosed || !pair.is_tight);
                     let duty = duty_of(&event.segment).or(known);
                     ensure!(duty.is_none(), "held despite {duty:?}: {}", context());
                 }
