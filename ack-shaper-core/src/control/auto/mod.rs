@@ -86,6 +86,7 @@ impl Auto {
             ceiling_ns = ceiling_ns.min(LOW_LATENCY_HOLD_NS);
         }
 
+        let was_slow_start = self.ramp.is_slow_start();
         let ramp_ns = self.ramp.update(report, sample);
         if let Some(queue_ns) = sample.uplink_queue_ns {
             let cause = self.thinness.note(report, sample, queue_ns);
@@ -95,6 +96,9 @@ impl Auto {
         let is_wide = self.thinness.is_wide(report, sample);
         // Weaker than `is_thin`: relief often ends the first queue before a second can prove it.
         let is_tight = self.thinness.has_queued() && !is_wide;
+        if is_tight && was_slow_start && sample.is_recovery(report) {
+            self.relief.brace(sample);
+        }
         let crowded_ns = if is_thin {
             relief::crowded_ns(sample, crowd.join(report), self.thinness.longest_queue_ns())
         } else {

@@ -27,7 +27,7 @@ pub struct Ramp {
 }
 
 impl Ramp {
-    fn is_slow_start(&self) -> bool {
+    pub fn is_slow_start(&self) -> bool {
         self.flat_rounds < FLAT_ROUNDS
     }
 

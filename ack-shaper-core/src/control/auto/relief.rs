@@ -53,6 +53,13 @@ impl Relief {
         self.last_queue_ns = queue_ns;
     }
 
+    /// Prepares a tight uplink for the end of slow start. The queue that relief answered came
+    /// from a few dozen ACKs, and says little about a full window's.
+    pub fn brace(&mut self, sample: &Sample) {
+        let least_ns = (MAX_SHARE * sample.min_rtt_ns).min(SHORT_PATH_NS);
+        self.hold_ns = self.hold_ns.max(least_ns);
+    }
+
     pub fn update(
         &mut self,
         report: &Report,

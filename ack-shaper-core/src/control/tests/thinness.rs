@@ -1,7 +1,7 @@
 //! How `auto` tells a thin uplink from a wide one that jitters or is late now and then.
 
 use super::{Download, QUEUED, STARVED, Scene, THIN, hold_ms, settled};
-use crate::Guidance;
+use crate::{Guidance, Policy, Settings};
 
 /// Only an uplink that is tight or thin does.
 fn earns_long_holds(download: &mut Download) -> bool {
@@ -116,6 +116,37 @@ fn one_flood_makes_the_uplink_tight_until_it_has_carried_all_acks() {
     assert!(is_tight(held) && hold_ms(held) == 16.0, "{held:?}");
     // The uplink has carried the ACKs of a round at half the rate.
     assert!(!is_tight(download.round(STARVED)));
+}
+
+#[test]
+fn the_loss_that_ends_slow_start_braces_a_tight_uplink_and_no_other() {
+    let hold_after_queue_of = |up_queue_ms| {
+        let mut download = Download::new(Settings::new(Policy::Auto), 40.0);
+        for (starved, up_queue_ms) in [(0.97, 0.0), (0.94, 0.0), (0.88, up_queue_ms), (0.7, 0.0)] {
+            download.round(Scene {
+                starved,
+                up_queue_ms,
+                ..Scene::BUSY
+            });
+        }
+        download.round(Scene {
+            has_loss: true,
+            ..QUEUED
+        });
+        hold_ms(download.rounds(
+            6,
+            Scene {
+                starved: 0.1,
+                ..STARVED
+            },
+        ))
+    };
+    assert!(
+        (2.2..2.5).contains(&hold_after_queue_of(2.0)),
+        "{}",
+        hold_after_queue_of(2.0)
+    );
+    assert!(hold_after_queue_of(0.0) < 1.0);
 }
 
 #[test]
