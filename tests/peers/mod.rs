@@ -200,7 +200,8 @@ fn sacks_change_places_in_a_burst_of_gaps() -> Result<()> {
 }
 
 fn a_tight_uplink_is_spared_acks_that_close_gaps() -> Result<()> {
-    let mut link = scene::link();
+    // Long enough for the sender's start to show that the downlink's buffer is deep.
+    let mut link = scene::link_with_rtt(Duration::from_millis(50));
     link.paths.up.rate = Schedule::constant(Rate::kbit(100));
     let mut trial = Trial::over(&link)?;
     lose_in_bursts(&trial.scene);

@@ -94,8 +94,12 @@ impl Auto {
         }
         let is_thin = self.thinness.is_thin();
         let is_wide = self.thinness.is_wide(report, sample);
-        // Weaker than `is_thin`: relief often ends the first queue before a second can prove it.
-        let is_tight = self.thinness.has_queued() && !is_wide;
+        self.buffer
+            .note(report, sample, self.hold_ns, self.thinness.jitter());
+        // Relief often ends the first queue before a second can prove the uplink thin. Behind a
+        // small buffer, though, a recovery with fewer ACKs only loses more segments.
+        let is_tight =
+            self.thinness.has_queued() && !is_wide && !self.buffer.is_too_small_for(THIN_HOLD_NS);
         if is_tight && was_slow_start && sample.is_recovery(report) {
             self.relief.brace(sample);
         }
@@ -107,14 +111,12 @@ impl Auto {
         let relief_ns =
             self.relief
                 .update(report, sample, is_wide, crowded_ns, last_segment_time_ns);
-        let wanted_ns = match (ramp_ns, is_tight) {
+        let wanted_ns = match (ramp_ns, is_thin || is_tight) {
             (Some(_), _) => 0.0,
             (None, false) => WIDE_HOLD_NS,
             (None, true) => THIN_HOLD_NS.max(sample.min_rtt_ns / 3.0),
         };
         let wanted_ns = wanted_ns.min(cover.share_ns).min(ceiling_ns);
-        self.buffer
-            .note(report, sample, self.hold_ns, self.thinness.jitter());
         let is_shallow = !is_thin && self.buffer.is_too_small_for(wanted_ns.min(WIDE_HOLD_NS));
         let slack_ceiling_ns = if is_shallow {
             0.0

@@ -119,6 +119,21 @@ fn one_flood_makes_the_uplink_tight_until_it_has_carried_all_acks() {
 }
 
 #[test]
+fn no_uplink_is_tight_once_a_small_buffer_has_overflowed() {
+    let is_tight_behind = |down_queue_ms| {
+        let mut download = settled(STARVED);
+        download.rounds(2, FLOOD);
+        let overflow = Scene {
+            down_queue_ms,
+            has_loss: true,
+            ..Scene::BUSY
+        };
+        download.round(overflow).has(Guidance::TIGHT_UPLINK)
+    };
+    assert_eq!([10.0, 20.0].map(is_tight_behind), [false, true]);
+}
+
+#[test]
 fn the_loss_that_ends_slow_start_braces_a_tight_uplink_and_no_other() {
     let hold_after_queue_of = |up_queue_ms| {
         let mut download = Download::new(Settings::new(Policy::Auto), 40.0);
