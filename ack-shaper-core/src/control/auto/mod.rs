@@ -96,10 +96,10 @@ impl Auto {
         let is_wide = self.thinness.is_wide(report, sample);
         self.buffer
             .note(report, sample, self.hold_ns, self.thinness.jitter());
+        let has_small_buffer = self.buffer.is_too_small_for(THIN_HOLD_NS);
         // Relief often ends the first queue before a second can prove the uplink thin. Behind a
         // small buffer, though, a recovery with fewer ACKs only loses more segments.
-        let is_tight =
-            self.thinness.has_queued() && !is_wide && !self.buffer.is_too_small_for(THIN_HOLD_NS);
+        let is_tight = self.thinness.has_queued() && !is_wide && !has_small_buffer;
         if is_tight && was_slow_start && sample.is_recovery(report) {
             self.relief.brace(sample);
         }
@@ -140,7 +140,7 @@ impl Auto {
         let is_window_limited = is_window_limited(report, sample);
         // The uplink's queue would slow a flow that a window limits, be it the stack's or ours.
         let may_pace = ramp_ns.is_none() && !settings.low_latency && !is_window_limited;
-        if let Some(pace) = self.pace(report, sample, may_pace) {
+        if let Some(pace) = self.pace(report, sample, may_pace && has_small_buffer) {
             needed_ns = pace.hold_ns;
             self.hold_ns = pace.hold_ns.min(ceiling_ns);
             guidance.ack_share = ack_share(pace.stride);
@@ -180,7 +180,7 @@ impl Auto {
     }
 
     fn pace(&mut self, report: &Report, sample: &Sample, may_pace: bool) -> Option<Pace> {
-        if may_pace && self.buffer.is_too_small_for(THIN_HOLD_NS) {
+        if may_pace {
             self.pacer.note(report, sample, self.thinness.has_queued());
         } else {
             self.pacer = Pacer::default();

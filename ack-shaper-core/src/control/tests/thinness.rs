@@ -3,7 +3,7 @@
 use super::{Download, QUEUED, STARVED, Scene, THIN, hold_ms, settled};
 use crate::{Guidance, Policy, Settings};
 
-/// Only an uplink that is tight or thin does.
+/// Only a tight or thin uplink earns the longer hold.
 fn earns_long_holds(download: &mut Download) -> bool {
     hold_ms(download.rounds(6, QUEUED)) > 6.0
 }
