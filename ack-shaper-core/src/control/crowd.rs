@@ -3,8 +3,9 @@
 use super::MS;
 use crate::Report;
 
-/// The count is a mean over about this time.
-const MEMORY_NS: f64 = 500.0 * MS;
+/// The count is a mean over about this time. Downloads that start together flood the uplink until
+/// it has risen.
+const MEMORY_NS: f64 = 250.0 * MS;
 /// A round with fewer segments draws few ACKs, and counts only in part.
 const FULL_ROUND_SEGMENTS: f64 = 8.0;
 
@@ -18,8 +19,8 @@ pub struct Crowd {
 }
 
 impl Crowd {
-    /// Counts a round of a flow that has found the uplink thin, and returns the number of such
-    /// flows.
+    /// Counts a round of a flow whose ACKs may be too many for the uplink, and returns the number
+    /// of such flows.
     pub(super) fn join(&mut self, report: &Report) -> f64 {
         // Reports from different CPUs may come out of order.
         let elapsed_ns = report.end_ns.saturating_sub(self.at_ns);

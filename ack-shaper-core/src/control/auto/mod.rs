@@ -46,6 +46,9 @@ const LOW_LATENCY_HOLD_NS: f64 = 3.0 * MS;
 const MIN_BURST_NS: f64 = 0.3 * MS;
 /// A flow with a smaller receive window sends too few ACKs to be the cause of an uplink's queue.
 const TINY_WINDOW_SEGMENTS: f64 = 16.0;
+/// Among more flows, an early loss says little about the buffer: their first windows overflow a deep
+/// one too, before any of them has seen its queue stand.
+const CROWD_FLOWS: f64 = 4.5;
 
 #[derive(Clone, Debug, Default)]
 pub struct Auto {
@@ -96,18 +99,16 @@ impl Auto {
         let is_wide = self.thinness.is_wide(report, sample);
         self.buffer
             .note(report, sample, self.hold_ns, self.thinness.jitter());
-        let has_small_buffer = self.buffer.is_too_small_for(THIN_HOLD_NS);
-        // Relief often ends the first queue before a second can prove the uplink thin. Behind a
-        // small buffer, though, a recovery with fewer ACKs only loses more segments.
-        let is_tight = self.thinness.has_queued() && !is_wide && !has_small_buffer;
+        // Relief often ends the first queue before a second can prove the uplink thin.
+        let may_be_thin = self.thinness.has_queued() && !is_wide;
+        let flows = if may_be_thin { crowd.join(report) } else { 0.0 };
+        let has_small_buffer = flows < CROWD_FLOWS && self.buffer.is_too_small_for(THIN_HOLD_NS);
+        // Behind a small buffer, a recovery with fewer ACKs only loses more segments.
+        let is_tight = may_be_thin && !has_small_buffer;
         if is_tight && was_slow_start && sample.is_recovery(report) {
             self.relief.brace(sample);
         }
-        let crowded_ns = if is_thin {
-            relief::crowded_ns(sample, crowd.join(report), self.thinness.longest_queue_ns())
-        } else {
-            0.0
-        };
+        let crowded_ns = relief::crowded_ns(sample, flows, self.thinness.longest_queue_ns());
         let relief_ns =
             self.relief
                 .update(report, sample, is_wide, crowded_ns, last_segment_time_ns);

@@ -16,13 +16,13 @@ const SHORT_PATH_NS: f64 = 4.0 * MS;
 const SHARED_STARVED: f64 = 0.5;
 /// Its longer hold covers no more than this, because its bursts meet a buffer that others fill.
 const SHARED_SEGMENTS: f64 = 16.0;
-/// Together, the flows on a thin uplink may space their ACKs this far apart. Even 256 kbit/s carries
-/// that many and a recovery's besides, so a queue that stays is not made of them.
-const CROWD_SPACING_NS: f64 = 4.0 * MS;
-/// Each still sends three ACKs in a round trip.
-const CROWD_TRIP_SHARE: f64 = 1.0 / 3.0;
+/// Together, the flows on a thin uplink may space their ACKs about this far apart. Even 200 kbit/s
+/// carries that many and a recovery's besides, so a queue that stays is not made of them.
+const CROWD_SPACING_NS: f64 = 6.0 * MS;
+/// Each still sends two ACKs in a round trip.
+const CROWD_TRIP_SHARE: f64 = 1.0 / 2.0;
 /// Their holds may last this share of the longest queue, so a short one is not worth them.
-const CROWD_QUEUE_SHARE: f64 = 1.0 / 5.0;
+const CROWD_QUEUE_SHARE: f64 = 1.0 / 3.0;
 /// Where the uplink cannot be seen, or not in time, a hold of this share of the RTT is cheap
 /// insurance.
 const BLIND_SHARE: f64 = 1.0 / 64.0;
@@ -106,7 +106,8 @@ fn bridged_ns(sample: &Sample, uplink_queue_ns: f64) -> f64 {
 /// How far relief may go for one of several flows on a thin uplink. If each kept to [`MAX_SHARE`],
 /// enough of them would flood any uplink.
 pub fn crowded_ns(sample: &Sample, flows: f64, longest_queue_ns: f64) -> f64 {
-    (flows * CROWD_SPACING_NS)
+    let others = (flows - 1.0).max(0.0);
+    (others * CROWD_SPACING_NS)
         .min(CROWD_QUEUE_SHARE * longest_queue_ns)
         .min(shared_burst_ns(sample))
 }

@@ -1,6 +1,6 @@
 //! How `auto` relieves a thin uplink that many downloads share.
 
-use super::{Crowd, Download, STARVED, Scene, hold_ms, settled};
+use super::{Crowd, Download, STARVED, Scene, hold_ms, settled, stride};
 use crate::{Guidance, MILLISECOND, Report, Round};
 
 /// One download's part of a link whose uplink stays flooded.
@@ -39,18 +39,22 @@ fn downloads_that_flood_the_uplink_together_hold_longer_than_one_alone() {
     let alone_ms = hold_ms(settled(FLOODED).rounds(20, FLOODED));
     assert_eq!(hold_among(1, FLOODED), alone_ms);
     assert!(alone_ms < 13.0, "{alone_ms}");
-    assert_eq!(hold_among(6, FLOODED).round(), 24.0);
+    assert_eq!(hold_among(6, FLOODED).round(), 30.0);
 }
 
 #[test]
-fn a_crowd_holds_for_at_most_a_third_of_the_round_trip() {
-    let drained = Scene {
-        up_queue_ms: 5.0,
+fn a_crowd_holds_for_at_most_half_the_round_trip() {
+    let flooded = Scene {
+        base_rtt_ms: 20.0,
         ..FLOODED
     };
-    let guidance = guidance_beside(&[FLOODED, drained], 31, FLOODED);
+    let drained = Scene {
+        up_queue_ms: 5.0,
+        ..flooded
+    };
+    let guidance = guidance_beside(&[flooded, drained], 31, FLOODED);
     let share = guidance.hold_ns as f64 / guidance.last_segment_time_ns as f64;
-    assert!((0.33..0.34).contains(&share), "{guidance:?}");
+    assert!((0.49..0.51).contains(&share), "{guidance:?}");
 }
 
 #[test]
@@ -64,8 +68,12 @@ fn downloads_that_meet_no_queue_lengthen_no_hold() {
 }
 
 #[test]
-fn a_crowd_holds_for_at_most_a_fifth_of_the_queue() {
-    let crowded_ms = hold_among(32, FLOODED);
+fn a_crowd_holds_for_at_most_a_third_of_the_queue() {
+    let long = Scene {
+        up_queue_ms: 90.0,
+        ..FLOODED
+    };
+    let crowded_ms = hold_among(32, long);
     assert!((28.0..=30.0).contains(&crowded_ms), "{crowded_ms}");
     let brief = Scene {
         up_queue_ms: 15.0,
@@ -81,6 +89,36 @@ fn a_crowd_of_fast_downloads_makes_no_larger_bursts() {
         ..FLOODED
     };
     assert_eq!(hold_among(32, fast), hold_among(1, fast));
+}
+
+#[test]
+fn a_download_joins_the_crowd_with_its_first_flood() {
+    let first_hold_beside = |count: usize| {
+        let mut crowd = Crowd::default();
+        for _ in 0..count {
+            settled(FLOODED).round_among(FLOODED, &mut crowd);
+        }
+        hold_ms(settled(FLOODED).round_among(FLOODED, &mut crowd))
+    };
+    let holds_ms = [0, 7].map(first_hold_beside);
+    assert!(holds_ms[1] > 2.0 * holds_ms[0], "{holds_ms:?}");
+}
+
+#[test]
+fn a_loss_without_a_queue_shows_a_small_buffer_only_among_few() {
+    let overflow = Scene {
+        has_loss: true,
+        ..FLOODED
+    };
+    let is_tight_and_paced_beside = |count| {
+        let guidance = guidance_beside(&[overflow], count, FLOODED);
+        let is_tight = guidance.has(Guidance::TIGHT_UPLINK);
+        (is_tight, stride(guidance).is_some())
+    };
+    assert_eq!(
+        [3, 4].map(is_tight_and_paced_beside),
+        [(false, true), (true, false)]
+    );
 }
 
 /// Counts a round of 50 ms.
