@@ -31,9 +31,6 @@ pub use trace::Tick;
 
 use crate::testbed::Hosts;
 
-/// The part of the CPU that runs may fill. Beyond it the links begin to deliver late.
-const CPU_SHARE: f64 = 0.7;
-
 /// What to measure, and where the results go.
 #[derive(Debug, Clone)]
 pub struct Plan {
@@ -127,10 +124,7 @@ impl Plan {
         }
         report.write_json(&self.directory)?;
 
-        let budget = wave::Budget {
-            jobs: self.jobs,
-            cores: CPU_SHARE * self.cores.unwrap_or(report.machine.cores) as f64,
-        };
+        let budget = wave::Budget::new(self.jobs, self.cores, report.machine.cores);
         while !jobs.is_empty() {
             // A wave lasts as long as its longest job.
             jobs.sort_by_key(|job| (Reverse(self.cases[job.cell].load.length()), job.cell));

@@ -8,14 +8,23 @@ use std::{panic, thread};
 
 use crossbeam_utils::sync::WaitGroup;
 
+/// The part of the CPU that runs may fill. Beyond it the links begin to deliver late.
+const CPU_SHARE: f64 = 0.7;
+
 /// How much may run at once. A job that needs more than all of it runs alone.
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Budget {
-    pub jobs: usize,
-    pub cores: f64,
+    jobs: usize,
+    cores: f64,
 }
 
 impl Budget {
+    /// For `planned_cores`, or else for those of the machine.
+    pub fn new(jobs: usize, planned_cores: Option<usize>, machine_cores: usize) -> Self {
+        let cores = CPU_SHARE * planned_cores.unwrap_or(machine_cores) as f64;
+        Self { jobs, cores }
+    }
+
     /// Removes the next wave from `waiting`. Earlier jobs go first, and later ones fill the gaps.
     pub fn take<J>(self, waiting: &mut Vec<J>, cores: impl Fn(&J) -> f64) -> Vec<J> {
         let (mut jobs, mut busy) = (0, 0.0);
@@ -90,6 +99,15 @@ mod tests {
                 vec![1, 1]
             ]
         );
+    }
+
+    #[test]
+    fn planned_cores_replace_those_of_the_machine() {
+        let wave_size = |planned_cores| {
+            let budget = Budget::new(32, planned_cores, 2);
+            budget.take(&mut vec![(); 32], |()| 0.25).len()
+        };
+        assert_eq!([None, Some(1), Some(4)].map(wave_size), [5, 2, 11]);
     }
 
     #[test]
