@@ -2,20 +2,20 @@
 
 use std::{fmt, time::Duration};
 
-use ack_shaper::report::{FlowState, TcHook};
+use ack_shaper::report::{FlowState, InterfaceStats, TcHook};
 use ack_shaper_core::Policy;
 use ack_shaper_lab::{
     link::{Direction, LinkConfig},
     testbed::{Amount, Family, Flow, TcpInfo, Testbed},
     units::Rate,
 };
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 
 use crate::{
     case,
     support::{
         daemon::Daemon,
-        harness::Test,
+        harness::{Need, Test},
         rig::{ENDLESS, Rig},
         wait_until,
     },
@@ -31,6 +31,7 @@ pub fn tests() -> Vec<Test> {
         ),
         case!(observe_counts_but_holds_nothing),
         case!(slow_start_on_a_long_thin_path_fits_a_small_buffer),
+        case!(a_window_beyond_the_path_waits_on_an_uplink_that_keeps_up).needs(Need::Host),
         case!(a_rule_exempts_the_flows_it_matches),
     ];
     for policy in Policy::ALL
@@ -103,23 +104,42 @@ fn holding_does_not_cut_the_local_sockets_window(hook: TcHook) -> Result<()> {
 /// The fifth round has 150 segments. Sent at twice the downlink's rate they need room for 75, and
 /// the buffer holds 26.
 fn slow_start_on_a_long_thin_path_fits_a_small_buffer() -> Result<()> {
+    let rtt = Duration::from_millis(800);
+    let stats = start_without_loss(Rate::mbit(4), Rate::kbit(40), rtt, 440_000)?;
+    assert!(stats.acks_saved > 0);
+    Ok(())
+}
+
+/// The ACKs for the seventh round take well over a round trip. Fewer would make the sender outrun
+/// the downlink, whose buffer holds 83 segments.
+fn a_window_beyond_the_path_waits_on_an_uplink_that_keeps_up() -> Result<()> {
+    let rtt = Duration::from_millis(200);
+    let stats = start_without_loss(Rate::mbit(50), Rate::mbit(1), rtt, 2_700_000)?;
+    assert!(stats.acks_in > 500, "{stats:?}");
+    Ok(())
+}
+
+/// Downloads with Reno, through a downlink buffer of a tenth of the round trip.
+fn start_without_loss(down: Rate, up: Rate, rtt: Duration, bytes: u64) -> Result<InterfaceStats> {
     // A pause of this machine bunches ACKs too. It can add losses, but never spare them.
-    const ATTEMPTS: usize = 4;
-    let link = LinkConfig::new(Rate::mbit(4), Rate::kbit(40), Duration::from_millis(800))
-        .with_buffer(Direction::Down, Duration::from_millis(80))
+    const ATTEMPTS: usize = 8;
+    let link = LinkConfig::new(down, up, rtt)
+        .with_buffer(Direction::Down, rtt / 10)
         .with_buffer(Direction::Up, Duration::from_secs(5));
     let mut losses = Vec::new();
-    while losses.last() != Some(&0) {
-        ensure!(losses.len() < ATTEMPTS, "segments lost: {losses:?}");
+    for _ in 0..ATTEMPTS {
         let testbed = Testbed::new(&link)?;
         let daemon = Daemon::attach(&testbed.hosts.client, "eth0")?;
         let connection = testbed.hosts.connect(Family::V4, "reno")?;
-        Flow::over(connection, Direction::Down, Amount::Bytes(440_000))?.finish()?;
-        assert!(daemon.stats()?.acks_saved > 0);
-        losses.push(testbed.hosts.server.counters()?["TcpRetransSegs"]);
+        Flow::over(connection, Direction::Down, Amount::Bytes(bytes))?.finish()?;
+        let stats = daemon.stats()?;
         daemon.stop()?;
+        match testbed.hosts.server.counters()?["TcpRetransSegs"] {
+            0 => return Ok(stats),
+            lost => losses.push(lost),
+        }
     }
-    Ok(())
+    bail!("segments lost: {losses:?}")
 }
 
 fn a_rule_exempts_the_flows_it_matches() -> Result<()> {

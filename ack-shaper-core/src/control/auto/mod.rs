@@ -146,7 +146,10 @@ impl Auto {
             self.hold_ns = pace.hold_ns.min(ceiling_ns);
             guidance.ack_share = ack_share(pace.stride);
         } else if ramp_ns.is_some() && !settings.low_latency {
-            guidance.ack_share = self.opening.update(report, sample).map_or(0, ack_share);
+            guidance.ack_share = self
+                .opening
+                .update(report, sample, flows)
+                .map_or(0, ack_share);
         }
 
         // The first report is of one segment, and its rate is chance.
@@ -182,7 +185,12 @@ impl Auto {
 
     fn pace(&mut self, report: &Report, sample: &Sample, may_pace: bool) -> Option<Pace> {
         if may_pace {
-            self.pacer.note(report, sample, self.thinness.has_queued());
+            self.pacer.note(
+                report,
+                sample,
+                self.thinness.has_queued(),
+                self.opening.landing_stride(),
+            );
         } else {
             self.pacer = Pacer::default();
         }

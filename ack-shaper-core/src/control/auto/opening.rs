@@ -3,6 +3,7 @@
 //! The sender answers a train of ACKs at twice its pace, which overflows a small buffer long before
 //! the window fills the path. ACKs that the uplink has spaced out prevent that, and delay nothing
 //! as long as they are through before the next train. So that many of them pass.
+//! Their queue also stores a window that the path cannot hold.
 
 use super::capacity::SEGMENTS_PER_ACK;
 use crate::Report;
@@ -16,6 +17,20 @@ const LONG_PATH_NS: f64 = 60.0 * MS;
 const GROWTH: f64 = 2.0;
 /// If even a train's first ACK waits for this share of the RTT, other flows fill the uplink.
 const STANDING_SHARE: f64 = 1.0 / 8.0;
+/// An uplink *keeps up* if it paces the sender at the downlink's rate with fewer segments than this
+/// for each ACK. Stock Linux starts best on such a link, so there the uplink keeps its queue. On a
+/// thinner one, the queue would only end slow start sooner.
+const KEEPS_UP_STRIDE: f64 = 1.7;
+/// The stack leaves out some ACKs that a stride below two would pass.
+const STRIDE_MARGIN: f64 = 0.9;
+/// The round trips that one round's ACKs may take on an uplink that keeps up.
+const KEEPS_UP_TRIPS: f64 = 2.0;
+/// An uplink queue of this share of the RTT needs a landing,
+const LANDING_SHARE: f64 = 1.0 / 16.0;
+/// which lasts at most this many rounds: a window larger than the path never drains it.
+const LANDING_ROUNDS: u32 = 3;
+/// From this count of flows on, the uplink's pace is not one flow's to set.
+const SHARED_FLOWS: f64 = 1.5;
 
 #[derive(Clone, Debug)]
 pub struct Opening {
@@ -25,7 +40,17 @@ pub struct Opening {
     segment_ns: f64,
     /// The least time that a train has taken for each ACK. The uplink needs no longer for one.
     ack_ns: f64,
-    is_over: bool,
+    phase: Phase,
+    landing_rounds: u32,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Phase {
+    Trains,
+    /// The uplink's queue drains. ACKs that each cover a long hold would catch up with each other
+    /// in it, and the sender answer them in one burst.
+    Landing,
+    Over,
 }
 
 impl Default for Opening {
@@ -34,38 +59,79 @@ impl Default for Opening {
             last_acks: 0,
             segment_ns: f64::INFINITY,
             ack_ns: f64::INFINITY,
-            is_over: false,
+            phase: Phase::Trains,
+            landing_rounds: 0,
         }
     }
 }
 
 impl Opening {
-    /// Notes a round of slow start. Returns the most segments for each ACK in the next one, on
-    /// average, unless the opening is over.
-    pub fn update(&mut self, report: &Report, sample: &Sample) -> Option<f64> {
+    /// Notes a round of slow start, in which `flows` share the uplink. Returns the most segments
+    /// for each ACK in the next one, on average, unless the opening is over.
+    pub fn update(&mut self, report: &Report, sample: &Sample, flows: f64) -> Option<f64> {
         // Such a round is no train of this slow start.
         if report.number == 1 || report.has(Report::AFTER_IDLE) {
             return None;
         }
         let train_ns = report.duration_ns() as f64 - f64::from(report.longest_gap_ns);
-        self.is_over |= sample.min_rtt_ns < LONG_PATH_NS
-            || GROWTH * train_ns >= sample.min_rtt_ns
-            || sample.rtt_ns > (1.0 + STANDING_SHARE) * sample.min_rtt_ns;
-        if self.is_over {
-            return None;
+        let is_queued = sample
+            .uplink_queue_ns
+            .is_some_and(|queue_ns| queue_ns >= LANDING_SHARE * sample.min_rtt_ns);
+        let has_trains = sample.min_rtt_ns >= LONG_PATH_NS
+            && sample.rtt_ns <= (1.0 + STANDING_SHARE) * sample.min_rtt_ns
+            // A long train's queue shows only a round later, and the landing must not miss it.
+            && (GROWTH * train_ns < sample.min_rtt_ns || (self.keeps_up() && !is_queued));
+        let needs_landing = self.keeps_up()
+            && is_queued
+            && flows < SHARED_FLOWS
+            && self.landing_rounds < LANDING_ROUNDS;
+        match self.phase {
+            Phase::Trains if has_trains => Some(self.note_train(report, sample, train_ns)),
+            Phase::Trains | Phase::Landing if needs_landing => {
+                self.phase = Phase::Landing;
+                self.landing_rounds += 1;
+                self.landing_stride()
+            }
+            Phase::Trains | Phase::Landing | Phase::Over => {
+                self.phase = Phase::Over;
+                None
+            }
         }
+    }
+
+    /// The stride at which the full uplink keeps the downlink just busy after slow start, if the
+    /// opening has left a queue there.
+    pub fn landing_stride(&self) -> Option<f64> {
+        (self.landing_rounds > 0).then(|| (GROWTH * self.link_stride()).max(1.0))
+    }
+
+    fn note_train(&mut self, report: &Report, sample: &Sample, train_ns: f64) -> f64 {
         if sample.isat_ns > 0.0 {
             self.segment_ns = self.segment_ns.min(sample.isat_ns);
         }
         let answered = core::mem::replace(&mut self.last_acks, sample.acks.advancing);
         if answered == 0 {
-            return Some(1.0);
+            return 1.0;
         }
         self.ack_ns = self.ack_ns.min(train_ns / f64::from(answered));
 
-        // With fewer the sender would stay below the downlink's rate, and HyStart end even sooner.
-        let at_link_rate = (self.ack_ns / (GROWTH * self.segment_ns)).clamp(1.0, SEGMENTS_PER_ACK);
+        let (stride, trips) = if self.keeps_up() {
+            (STRIDE_MARGIN * self.link_stride(), KEEPS_UP_TRIPS)
+        } else {
+            (self.link_stride(), 1.0)
+        };
         let next_segments = GROWTH * f64::from(report.round.segments);
-        Some(at_link_rate.max(next_segments * self.ack_ns / sample.min_rtt_ns))
+        let in_time = next_segments * self.ack_ns / (trips * sample.min_rtt_ns);
+        stride.clamp(1.0, SEGMENTS_PER_ACK).max(in_time)
+    }
+
+    /// The stride at which the full uplink keeps slow start to the downlink's rate. With a smaller
+    /// one the sender stays below it, and HyStart ends even sooner.
+    fn link_stride(&self) -> f64 {
+        self.ack_ns / (GROWTH * self.segment_ns)
+    }
+
+    fn keeps_up(&self) -> bool {
+        self.ack_ns.is_finite() && self.link_stride() < KEEPS_UP_STRIDE
     }
 }

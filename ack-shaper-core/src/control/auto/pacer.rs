@@ -29,6 +29,8 @@ const LIMITED_SEGMENTS: u32 = 16;
 const TRIAL_ROUNDS: u32 = 10;
 /// A sender that backs off doubles its rate at most once more, before it learns of the loss.
 const TRIAL_GROWTH: f64 = 2.5;
+/// A recovery's ACKs carry SACK blocks, and so take up to this many times as long on the uplink.
+const SACK_SIZE: f64 = 1.5;
 
 #[derive(Clone, Debug, Default)]
 pub struct Pacer {
@@ -57,9 +59,16 @@ impl Pacer {
     /// Notes a round of a flow that has lost segments in a small buffer.
     ///
     /// Pacing outlasts a trial only if ACKs have queued, and then stays: its own queue would pass
-    /// for jitter.
-    pub fn note(&mut self, report: &Report, sample: &Sample, has_queued: bool) {
-        self.note_trial(report, sample);
+    /// for jitter. A flow whose opening had a landing always gets a trial, since the stride that
+    /// suits its uplink is known.
+    pub fn note(
+        &mut self,
+        report: &Report,
+        sample: &Sample,
+        has_queued: bool,
+        landing_stride: Option<f64>,
+    ) {
+        self.note_trial(report, sample, landing_stride);
         let is_limited = sample.starved > LIMITED_STARVED
             && report.round.segments >= LIMITED_SEGMENTS
             && sample.rate < LIMITED_GROWTH * self.best_rate;
@@ -75,15 +84,16 @@ impl Pacer {
         }
     }
 
-    fn note_trial(&mut self, report: &Report, sample: &Sample) {
+    fn note_trial(&mut self, report: &Report, sample: &Sample, landing_stride: Option<f64>) {
         let is_first = self.best_rate == 0.0;
         if let Some(trial) = &mut self.trial {
             trial.rounds_left -= 1;
             if trial.rounds_left == 0 || sample.rate > TRIAL_GROWTH * trial.first_rate {
                 (self.trial, self.stride) = (None, None);
             }
-        } else if is_first && deserves_trial(report, sample) {
-            self.stride = Some(SEGMENTS_PER_ACK);
+        } else if is_first && (landing_stride.is_some() || deserves_trial(report, sample)) {
+            self.stride =
+                Some(landing_stride.map_or(SEGMENTS_PER_ACK, |stride| SACK_SIZE * stride));
             self.trial = Some(Trial {
                 rounds_left: TRIAL_ROUNDS,
                 first_rate: sample.rate,

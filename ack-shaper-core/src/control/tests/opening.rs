@@ -1,12 +1,13 @@
 //! How `auto` lets a thin uplink pace the first rounds of slow start on a long path.
 
-use super::{Download, Guidance, MS, MSS, Policy, Report, Scene, Settings, stride};
+use super::{Crowd, Download, Guidance, MS, MSS, Policy, Report, Scene, Settings, stride};
 
 const SEGMENT_MS: f64 = 0.25;
 
 /// A sender in slow start, behind an uplink that takes `ack_ms` for each ACK.
 struct Start {
     download: Download,
+    crowd: Crowd,
     scene: Scene,
     ack_ms: f64,
     segments: f64,
@@ -25,6 +26,7 @@ impl Start {
         download.round(scene);
         Self {
             download,
+            crowd: Crowd::default(),
             scene,
             ack_ms,
             segments: 10.0,
@@ -34,6 +36,16 @@ impl Start {
 
     fn far(ack_ms: f64) -> Self {
         Self::new(Settings::new(Policy::Auto), 200.0, ack_ms)
+    }
+
+    /// A start whose trains have grown until the next one shows a queue on the uplink.
+    fn queued(ack_ms: f64) -> Self {
+        let mut start = Self::far(ack_ms);
+        while start.segments < 600.0 {
+            start.round();
+        }
+        start.scene.up_queue_ms = 40.0;
+        start
     }
 
     /// Reports a train, and works out the one that answers its ACKs.
@@ -48,13 +60,19 @@ impl Start {
         report.acks.advancing = acks_before + acks as u32;
         self.segments *= 2.0;
         self.train_ms = (self.segments * SEGMENT_MS).max(acks * self.ack_ms);
-        self.download.answer()
+        let Download {
+            controller,
+            report,
+            guidance,
+        } = &mut self.download;
+        *guidance = controller.on_report_among(report, &mut self.crowd);
+        *guidance
     }
 }
 
 #[test]
-fn the_sender_keeps_to_the_downlinks_rate_and_no_round_waits_for_the_uplink() {
-    for ack_ms in [0.5, 0.7, 1.0, 1.5, 2.5] {
+fn the_sender_keeps_to_the_downlinks_rate_and_no_round_waits_for_a_slow_uplink() {
+    for ack_ms in [1.0, 1.5, 2.5] {
         let mut start = Start::far(ack_ms);
         let mut rounds = 0;
         while let Some(stride) = stride(start.round()) {
@@ -102,4 +120,64 @@ fn a_standing_queue_ends_the_opening_until_the_sender_starts_again() {
     assert_eq!(stride(start.download.answer()), None);
     (start.segments, start.train_ms) = (10.0, 10.0 * SEGMENT_MS);
     assert!(stride(start.round()).is_some());
+}
+
+#[test]
+fn an_uplink_that_keeps_up_paces_the_sender_until_the_window_fills_the_path() {
+    for ack_ms in [0.5, 0.6, 0.7] {
+        let mut start = Start::far(ack_ms);
+        while start.segments < 600.0 {
+            let stride = stride(start.round()).expect("the opening goes on");
+            let segment_ms = ack_ms / (2.0 * stride);
+            assert!(segment_ms >= 0.99 * SEGMENT_MS, "{ack_ms}: {stride}");
+        }
+    }
+}
+
+#[test]
+fn a_landing_drains_the_queue_at_the_downlinks_rate_for_three_rounds_at_most() {
+    for ack_ms in [0.5, 0.7] {
+        let mut start = Start::queued(ack_ms);
+        for _ in 0..3 {
+            let stride = stride(start.round()).expect("the landing goes on");
+            let share = stride * SEGMENT_MS / ack_ms;
+            assert!((share - 1.0).abs() < 0.05, "{ack_ms}: {stride}");
+        }
+        assert_eq!(stride(start.round()), None);
+    }
+}
+
+#[test]
+fn a_landing_ends_with_the_queue() {
+    let mut start = Start::queued(0.5);
+    assert!(stride(start.round()).is_some());
+    start.scene.up_queue_ms = 0.0;
+    assert_eq!(stride(start.round()), None);
+    start.scene.up_queue_ms = 40.0;
+    assert_eq!(stride(start.round()), None);
+}
+
+#[test]
+fn a_slow_or_shared_uplink_gets_relief_without_a_landing() {
+    assert_eq!(stride(Start::queued(1.0).round()), None);
+
+    let mut start = Start::queued(0.5);
+    let mut report = start.download.report;
+    report.end_ns += (240.0 * MS) as u64;
+    start.crowd.join(&report);
+    assert_eq!(stride(start.round()), None);
+}
+
+#[test]
+fn a_loss_after_a_landing_is_paced_though_it_hit_no_train() {
+    let strides = [0.5, 1.0].map(|ack_ms| {
+        let mut start = Start::queued(ack_ms);
+        start.round();
+        stride(start.download.round(Scene {
+            starved: 0.0,
+            has_loss: true,
+            ..start.scene
+        }))
+    });
+    assert!(matches!(strides, [Some(3.0..4.0), None]), "{strides:?}");
 }
