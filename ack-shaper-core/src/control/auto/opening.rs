@@ -1,4 +1,4 @@
-//! The first rounds of slow start on a long path, in which a thin uplink may pace the sender.
+//! The first rounds of slow start on a long or large path, in which a thin uplink may pace the sender.
 //!
 //! The sender answers a train of ACKs at twice its pace, which overflows a small buffer long before
 //! the window fills the path. ACKs that the uplink has spaced out prevent that, and delay nothing
@@ -10,9 +10,16 @@ use crate::Report;
 use crate::control::{MS, path::Sample};
 
 /// Spaced ACKs make HyStart end slow start at about half the window that the path takes, as it does
-/// without us. That price is not worth paying on a shorter path, where the usual buffers are a
-/// larger share of the round trip.
+/// without us. On a path this long that price is worth paying, as an early loss takes seconds to
+/// make up for.
 const LONG_PATH_NS: f64 = 60.0 * MS;
+/// So it is from this RTT on,
+const SHORT_PATH_NS: f64 = 30.0 * MS;
+/// if the path holds this many segments,
+const LARGE_PATH_SEGMENTS: f64 = 200.0;
+/// and the uplink paces them at the downlink's rate with at most this many for each ACK. A thinner
+/// one would end slow start far below half the window. The first trains overstate the figure.
+const SHORT_PATH_STRIDE: f64 = 3.5;
 /// Each round of slow start has this many times the segments of the one before.
 const GROWTH: f64 = 2.0;
 /// If even a train's first ACK waits for this share of the RTT, other flows fill the uplink.
@@ -77,7 +84,7 @@ impl Opening {
         let is_queued = sample
             .uplink_queue_ns
             .is_some_and(|queue_ns| queue_ns >= LANDING_SHARE * sample.min_rtt_ns);
-        let has_trains = sample.min_rtt_ns >= LONG_PATH_NS
+        let has_trains = sample.min_rtt_ns >= SHORT_PATH_NS
             && sample.rtt_ns <= (1.0 + STANDING_SHARE) * sample.min_rtt_ns
             // A long train's queue shows only a round later, and the landing must not miss it.
             && (GROWTH * train_ns < sample.min_rtt_ns || (self.keeps_up() && !is_queued));
@@ -86,7 +93,14 @@ impl Opening {
             && flows < SHARED_FLOWS
             && self.landing_rounds < LANDING_ROUNDS;
         match self.phase {
-            Phase::Trains if has_trains => Some(self.note_train(report, sample, train_ns)),
+            Phase::Trains if has_trains => {
+                let stride = self.note_train(report, sample, train_ns);
+                if self.is_worth_it(sample.min_rtt_ns) {
+                    return Some(stride);
+                }
+                self.phase = Phase::Over;
+                None
+            }
             Phase::Trains | Phase::Landing if needs_landing => {
                 self.phase = Phase::Landing;
                 self.landing_rounds += 1;
@@ -129,6 +143,12 @@ impl Opening {
     /// one the sender stays below it, and HyStart ends even sooner.
     fn link_stride(&self) -> f64 {
         self.ack_ns / (GROWTH * self.segment_ns)
+    }
+
+    fn is_worth_it(&self, min_rtt_ns: f64) -> bool {
+        let is_large = min_rtt_ns >= LARGE_PATH_SEGMENTS * self.segment_ns;
+        let is_too_thin = self.ack_ns.is_finite() && self.link_stride() > SHORT_PATH_STRIDE;
+        min_rtt_ns >= LONG_PATH_NS || (is_large && !is_too_thin)
     }
 
     fn keeps_up(&self) -> bool {

@@ -95,15 +95,25 @@ fn a_slower_uplink_gets_no_more_acks_than_the_stack_usually_sends() {
 }
 
 #[test]
-fn short_paths_and_low_latency_have_no_opening() {
+fn small_paths_and_low_latency_have_no_opening() {
     let low_latency = Settings {
         low_latency: true,
         ..Settings::new(Policy::Auto)
     };
-    for (settings, rtt_ms) in [(Settings::new(Policy::Auto), 50.0), (low_latency, 200.0)] {
+    for (settings, rtt_ms) in [(Settings::new(Policy::Auto), 40.0), (low_latency, 200.0)] {
         let mut start = Start::new(settings, rtt_ms, 1.0);
         assert!((0..4).all(|_| stride(start.round()).is_none()), "{rtt_ms}");
     }
+}
+
+#[test]
+fn a_shorter_path_that_is_large_has_an_opening_unless_its_uplink_is_too_thin() {
+    let strides = [1.0, 2.0].map(|ack_ms| {
+        let mut start = Start::new(Settings::new(Policy::Auto), 55.0, ack_ms);
+        start.round();
+        stride(start.round())
+    });
+    assert_eq!(strides, [Some(2.0), None]);
 }
 
 #[test]
