@@ -1,6 +1,6 @@
-//! How many downloads share a thin uplink, which no single flow can see.
+//! What else uses a thin uplink, which no single flow can see.
 
-use super::MS;
+use super::{MS, path::Sample, upload::Upload};
 use crate::Report;
 
 /// The count is a mean over about this time. Downloads that start together flood the uplink until
@@ -8,6 +8,9 @@ use crate::Report;
 const MEMORY_NS: f64 = 250.0 * MS;
 /// A round with fewer segments draws few ACKs, and counts only in part.
 const FULL_ROUND_SEGMENTS: f64 = 8.0;
+/// More flows stay thinned beside an upload. Their ACKs would take most of the uplink from it, and
+/// a burst's loss slows only one of them.
+const FEW_FLOWS: f64 = 2.5;
 
 /// What the flows of one interface know of each other.
 ///
@@ -16,6 +19,7 @@ const FULL_ROUND_SEGMENTS: f64 = 8.0;
 pub struct Crowd {
     flows: f64,
     at_ns: u64,
+    upload: Upload,
 }
 
 impl Crowd {
@@ -30,5 +34,15 @@ impl Crowd {
         let weight = (f64::from(report.round.segments) / FULL_ROUND_SEGMENTS).min(1.0);
         self.flows += weight * (report.duration_ns() as f64 / MEMORY_NS).min(1.0);
         self.flows
+    }
+
+    /// Notes a round that has [joined](Self::join), and returns whether the flow should send the
+    /// stack's usual share of ACKs because of an [`Upload`].
+    pub(super) fn needs_all_acks(&mut self, report: &Report, sample: &Sample) -> bool {
+        if self.flows > FEW_FLOWS {
+            self.upload = Upload::default();
+            return false;
+        }
+        self.upload.update(report, sample)
     }
 }

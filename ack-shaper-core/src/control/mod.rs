@@ -14,6 +14,7 @@ mod snapshot;
 #[cfg(test)]
 mod tests;
 mod uplink;
+mod upload;
 
 pub use accumulate::Accumulate;
 pub use crowd::Crowd;
@@ -34,6 +35,8 @@ const MS: f64 = 1e6;
 pub struct Controller {
     settings: Settings,
     born_ns: u64,
+    /// The crowd of a flow that is given none.
+    alone: Crowd,
     path: Path,
     rule: Rule,
     low_latency: LowLatency,
@@ -60,6 +63,7 @@ impl Controller {
         Self {
             settings,
             born_ns: 0,
+            alone: Crowd::default(),
             path: Path::default(),
             rule,
             low_latency: LowLatency::default(),
@@ -75,7 +79,10 @@ impl Controller {
 
     /// Answers a report of a flow that is alone on its interface.
     pub fn on_report(&mut self, report: &Report) -> Guidance {
-        self.on_report_among(report, &mut Crowd::default())
+        let mut crowd = core::mem::take(&mut self.alone);
+        let guidance = self.on_report_among(report, &mut crowd);
+        self.alone = crowd;
+        guidance
     }
 
     /// Answers a report. One from a new connection on the same ports starts afresh.

@@ -9,7 +9,8 @@
 //! - [`Ramp`]: in slow start, thinning is cheap, and waiting for a queue to show is not.
 //!
 //! Where a small buffer punishes bursts, the [`Pacer`] holds fewer ACKs than these would. So does
-//! the [`Opening`], where the buffer may yet turn out small.
+//! the [`Opening`], where the buffer may yet turn out small. Beside an upload that fills the
+//! uplink, one or two flows send as many as the stack usually does.
 
 mod buffer;
 mod capacity;
@@ -27,6 +28,7 @@ mod thinness;
 use super::{Crowd, MS, fixed_point, path::Sample};
 use crate::{Guidance, Report, Settings};
 use buffer::Buffer;
+use capacity::SEGMENTS_PER_ACK;
 use cover::Window;
 use opening::Opening;
 use pacer::{Pace, Pacer};
@@ -150,6 +152,10 @@ impl Auto {
                 .opening
                 .update(report, sample, flows)
                 .map_or(0, ack_share);
+        }
+        if may_be_thin && !settings.low_latency && crowd.needs_all_acks(report, sample) {
+            self.pacer.forget_stride();
+            guidance.ack_share = ack_share(SEGMENTS_PER_ACK);
         }
 
         // The first report is of one segment, and its rate is chance.

@@ -101,6 +101,11 @@ impl Pacer {
         }
     }
 
+    /// Returns to the least stride, because the queue that raised it was not made of ACKs.
+    pub fn forget_stride(&mut self) {
+        self.stride = self.stride.and(Some(SEGMENTS_PER_ACK));
+    }
+
     /// The next round's pace, if the flow is paced. Otherwise it would hold for `other_hold_ns`.
     pub fn update(&mut self, sample: &Sample, other_hold_ns: f64) -> Option<Pace> {
         let stride = self.stride.as_mut()?;

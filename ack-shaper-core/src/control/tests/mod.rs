@@ -7,6 +7,7 @@ mod opening;
 mod pacer;
 mod slack;
 mod thinness;
+mod upload;
 
 use super::{Controller, Crowd, MS};
 use crate::{Guidance, Policy, Report, Round, Seq, Settings};
@@ -152,7 +153,11 @@ const THIN: Scene = Scene {
 
 /// A download that has seen the path empty, and whose slow start is over.
 fn settled(scene: Scene) -> Download {
-    let mut download = Download::new(Settings::new(Policy::Auto), scene.base_rtt_ms);
+    let download = Download::new(Settings::new(Policy::Auto), scene.base_rtt_ms);
+    settle(download, scene)
+}
+
+fn settle(mut download: Download, scene: Scene) -> Download {
     download.rounds(
         6,
         Scene {
