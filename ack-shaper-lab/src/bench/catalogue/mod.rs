@@ -261,6 +261,11 @@ impl Catalogue<'_> {
                 thin(20, 5000, 40),
                 "20/5 Mbit/s, 40 ms, 200 ms uplink buffer",
             ),
+            (
+                "50-1",
+                thin(50, 1000, 30).with_buffer(Down, ms(15)),
+                "50/1 Mbit/s, 30 ms, buffer of 0.5 BDP, 200 ms uplink buffer",
+            ),
         ] {
             let about = format!("{about}, beside one upload");
             let case = self.add(&format!("harm/upload-{name}"), &about, Some(link));
