@@ -254,24 +254,20 @@ impl Catalogue<'_> {
 
     /// The uplink's queue is not made of ACKs, so no hold can drain it.
     fn beside_an_upload(&mut self) {
-        for (name, link, about) in [
-            ("20-20", symmetric(20, 40), "20/20 Mbit/s, 40 ms"),
-            (
-                "20-5",
-                thin(20, 5000, 40),
-                "20/5 Mbit/s, 40 ms, 200 ms uplink buffer",
-            ),
-            (
-                "50-1",
-                thin(50, 1000, 30).with_buffer(Down, ms(15)),
-                "50/1 Mbit/s, 30 ms, buffer of 0.5 BDP, 200 ms uplink buffer",
-            ),
-        ] {
+        let mut add = |name: &str, link, about: &str, seconds| {
             let about = format!("{about}, beside one upload");
-            let case = self.add(&format!("harm/upload-{name}"), &about, Some(link));
-            case.load = bulk(&[Stream::DOWNLOAD, Stream::UPLOAD], 0, 10);
+            let case = self.add(&format!("harm/{name}"), &about, Some(link));
+            case.load = bulk(&[Stream::DOWNLOAD, Stream::UPLOAD], 0, seconds);
             case.targets = no_harm_targets();
-        }
+        };
+        add("upload-20-20", symmetric(20, 40), "20/20 Mbit/s, 40 ms", 10);
+        let about = "20/5 Mbit/s, 40 ms, 200 ms uplink buffer";
+        add("upload-20-5", thin(20, 5000, 40), about, 10);
+        let link = || thin(50, 1000, 30).with_buffer(Down, ms(15));
+        let about = "50/1 Mbit/s, 30 ms, buffer of 0.5 BDP, 200 ms uplink buffer";
+        add("upload-50-1", link(), about, 10);
+        // Time enough for stock's ACKs to crowd the upload out.
+        add("long-upload-50-1", link(), about, 60);
     }
 
     fn short_transfers(&mut self) {
