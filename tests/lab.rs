@@ -223,6 +223,8 @@ fn the_benchmark_judges_each_policy_and_writes_its_results() -> Result<()> {
     let (stock, observed) = (median(0).as_f64().unwrap(), median(2).as_f64().unwrap());
     assert!(stock >= 20.0, "a download beat the link's delay: {cell}");
     assert_eq!(verdict["met"], observed <= 1.02 * stock);
+    let run = &cell["variants"][0]["runs"]["1"];
+    assert!(run["wake_delay_ms"].is_f64(), "{run}");
     assert!(read("results.md")?.contains("| short/10kB/reno | observe |"));
     assert!(read("short-goodput.svg")?.contains("short/10kB/reno"));
     Ok(())

@@ -9,7 +9,8 @@ use super::case::{Case, Variant};
 use super::metric::{Figures, Metric, Verdict};
 use crate::spread::Spread;
 
-/// When one frame in a hundred is later than this, the machine was too busy for the link.
+/// When one frame in a hundred is later than this, or programs are on average, the machine was too
+/// busy.
 pub const OVERLOAD_LATENESS_MS: f64 = 2.0;
 
 #[derive(Debug, Clone, PartialEq, Serialize)]
@@ -90,15 +91,14 @@ impl Cell {
         self.name.split('/').next().unwrap_or_default()
     }
 
-    /// The worst lateness of the link, if it was bad enough to cast doubt on the figures.
-    pub(super) fn overload_ms(&self) -> Option<f64> {
-        let lateness = self
-            .variants
-            .iter()
-            .filter_map(|one| one.median(Metric::LatenessMs));
-        lateness
-            .reduce(f64::max)
-            .filter(|&worst| worst > OVERLOAD_LATENESS_MS)
+    /// What ran late enough to cast doubt on the figures, and how late.
+    pub(super) fn overload(&self) -> Option<String> {
+        let late = |metric: Metric, what: &str| {
+            let medians = self.variants.iter().filter_map(|one| one.median(metric));
+            let worst = medians.reduce(f64::max)?;
+            (worst > OVERLOAD_LATENESS_MS).then(|| format!("{what} {worst:.1} ms late"))
+        };
+        late(Metric::LatenessMs, "link").or_else(|| late(Metric::WakeDelayMs, "programs"))
     }
 
     /// One line for each policy: the main peer's medians, then its own, then what it missed.
@@ -143,10 +143,7 @@ impl Cell {
                 ));
             }
         }
-        parts.extend(
-            self.overload_ms()
-                .map(|late| format!("(overloaded: link {late:.1} ms late)")),
-        );
+        parts.extend(self.overload().map(|late| format!("(overloaded: {late})")));
         let missed = self
             .targets
             .iter()
@@ -159,5 +156,36 @@ impl Cell {
             if missed.is_empty() { "met " } else { "MISS" },
             parts.join("  ")
         )
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+    use crate::bench::Load;
+
+    #[test]
+    fn late_programs_mark_a_case_as_a_late_link_does() {
+        let load = Load::Bulk {
+            streams: Vec::new(),
+            from: Duration::ZERO,
+            until: Duration::ZERO,
+        };
+        let case = Case::new(None, load, "cubic");
+        let overload = |link_ms: f64, wake_ms: f64| {
+            let mut cell = Cell::new(&case, case.peers.iter().cloned());
+            let figures = [
+                (Metric::LatenessMs, link_ms),
+                (Metric::WakeDelayMs, wake_ms),
+            ];
+            cell.record(&Variant::Stock, 1, Ok(figures.into()));
+            cell.conclude(&case);
+            cell.overload()
+        };
+        assert_eq!(overload(0.2, 0.5), None);
+        assert_eq!(overload(3.0, 0.5).unwrap(), "link 3.0 ms late");
+        assert_eq!(overload(0.2, 6.0).unwrap(), "programs 6.0 ms late");
     }
 }

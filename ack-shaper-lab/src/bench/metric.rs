@@ -41,8 +41,10 @@ pub enum Metric {
     DaemonCpuPercent,
     /// The 99th percentile of how late the link delivered.
     LatenessMs,
-    /// Attempts that were thrown away because the hypervisor disturbed them.
+    /// Attempts that were thrown away because the hypervisor or other runs disturbed them.
     Repeats,
+    /// How long a program waited for the CPU after a sleep, on average.
+    WakeDelayMs,
 }
 
 impl Metric {
@@ -65,6 +67,7 @@ impl Metric {
             Self::DaemonCpuPercent => "daemon CPU %",
             Self::LatenessMs => "link lateness ms",
             Self::Repeats => "repeats",
+            Self::WakeDelayMs => "wake delay ms",
         }
     }
 

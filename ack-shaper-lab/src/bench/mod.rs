@@ -4,12 +4,14 @@ mod awake;
 mod case;
 mod catalogue;
 mod cell;
+mod job;
 mod links;
 mod metric;
 mod report;
 mod rig;
 mod run;
 mod saved;
+mod starvation;
 mod steal;
 mod trace;
 mod wave;
@@ -29,6 +31,7 @@ pub use rig::ShaperCommand;
 pub use run::Run;
 pub use trace::Tick;
 
+use self::job::{Conditions, Job};
 use crate::testbed::Hosts;
 
 /// What to measure, and where the results go.
@@ -42,7 +45,7 @@ pub struct Plan {
     pub jobs: usize,
     /// The cores to plan those runs for, if not the ones that the process may use.
     pub cores: Option<usize>,
-    /// How often a run that the hypervisor disturbed is repeated.
+    /// How often a run that the hypervisor or other runs disturbed is repeated.
     pub retries: u8,
     pub shaper: ShaperCommand,
     /// Also writes each bulk run's course under `traces/`.
@@ -50,14 +53,6 @@ pub struct Plan {
     pub directory: PathBuf,
     /// The command line, for the record.
     pub command: String,
-}
-
-struct Job {
-    cell: usize,
-    variant: Variant,
-    seed: u64,
-    /// Earlier attempts that the hypervisor disturbed.
-    repeats: u8,
 }
 
 impl Plan {
@@ -108,12 +103,7 @@ impl Plan {
             for seed in self.seeds.clone() {
                 let is_missing = |one: &&VariantResult| !one.runs.contains_key(&seed);
                 for one in cell.variants.iter().filter(is_missing) {
-                    jobs.push(Job {
-                        cell: index,
-                        variant: one.variant.clone(),
-                        seed,
-                        repeats: 0,
-                    });
+                    jobs.push(Job::new(index, one.variant.clone(), seed));
                     unfinished[index] += 1;
                 }
             }
@@ -128,17 +118,19 @@ impl Plan {
         while !jobs.is_empty() {
             // A wave lasts as long as its longest job.
             jobs.sort_by_key(|job| (Reverse(self.cases[job.cell].load.length()), job.cell));
-            let wave = budget.take(&mut jobs, |job| self.cases[job.cell].cores());
+            let wave = budget.take(&mut jobs, |job| job.room * self.cases[job.cell].cores());
             // A case that fills a core has its wave to itself.
             let _awake = Awake::during(&self.cases[wave[0].cell]);
             let stolen = steal::stolen_ticks();
             let results = wave::run(&wave, |job, step| self.measure(job, step));
-            let stolen = steal::stolen_ticks().saturating_sub(stolen);
+            let conditions = Conditions {
+                stolen_ticks: steal::stolen_ticks().saturating_sub(stolen),
+                had_company: wave.len() > 1,
+            };
             let mut finished = Vec::new();
             for (mut job, result) in wave.into_iter().zip(results) {
-                let is_disturbed = |figures| steal::is_disturbed(figures, stolen);
-                if job.repeats < self.retries && result.as_ref().is_ok_and(is_disturbed) {
-                    job.repeats += 1;
+                let goes_again = |figures| job.goes_again(figures, conditions, self.retries);
+                if result.as_ref().is_ok_and(goes_again) {
                     jobs.push(job);
                     continue;
                 }
@@ -172,6 +164,7 @@ impl Plan {
             ref variant,
             seed,
             repeats,
+            ..
         } = *job;
         let (case, is_traced) = (&self.cases[cell], self.is_traced);
         let mut ticks = Vec::new();

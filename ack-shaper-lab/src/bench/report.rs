@@ -139,8 +139,8 @@ fn section(cells: &[&Cell]) -> String {
             .map(|reason| format!("was skipped: {reason}"));
         let failed = cell.errors.iter().map(|error| format!("failed: {error}"));
         let late = cell
-            .overload_ms()
-            .map(|late| format!("overloaded the CPU: {late:.1} ms late"));
+            .overload()
+            .map(|late| format!("overloaded the CPU: {late}"));
         notes.extend(
             skipped
                 .chain(failed)
@@ -179,9 +179,7 @@ fn section(cells: &[&Cell]) -> String {
     let mut targets = Table::new(["case", "policy", "target", "measured", "result"]);
     for cell in cells {
         for one in &cell.targets {
-            let doubt = cell
-                .overload_ms()
-                .map_or("", |_| ", with the link overloaded");
+            let doubt = cell.overload().map_or("", |_| ", with the CPU overloaded");
             let result = format!("{}{doubt}", if one.met { "met" } else { "**missed**" });
             let (policy, target) = (one.variant.to_string(), one.target.to_string());
             targets.push([&cell.name, &policy, &target, &one.measured(), &result]);

@@ -9,6 +9,7 @@ use serde_json::Value;
 use super::case::{Case, Load, Stream, Variant};
 use super::metric::{Figures, Metric};
 use super::rig::{Rig, ShaperCommand, millis};
+use super::starvation::wake_delay_during;
 use super::trace::Tick;
 use super::wave::Step;
 use crate::link::Direction;
@@ -41,7 +42,10 @@ impl Run<'_> {
         let rig = Rig::new(self.case, self.variant, self.seed, self.shaper)?;
         // Only now, or the daemon would inherit it and have its programs verified ahead of others.
         favour(None);
-        let mut figures = step.together(|| self.load(&rig, on_tick))?;
+        let (figures, wake_delay) =
+            step.together(|| wake_delay_during(|| self.load(&rig, on_tick)));
+        let mut figures = figures?;
+        figures.insert(Metric::WakeDelayMs, millis(wake_delay));
         rig.finish(&mut figures)?;
         Ok(figures)
     }

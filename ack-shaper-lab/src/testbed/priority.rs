@@ -1,7 +1,7 @@
 //! Keeps the machine's other work out of a measurement.
 //!
-//! A request that is refused is ignored: everything still works, and the link's lateness shows
-//! the cost.
+//! A request that is refused is ignored: everything still works, and the lateness of the link and
+//! the programs shows the cost.
 
 use std::thread;
 

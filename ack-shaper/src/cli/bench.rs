@@ -62,7 +62,7 @@ pub struct Args {
     /// Run as many at once as this many cores would carry [default: the cores that it may use]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..=64))]
     cores: Option<u8>,
-    /// How often to repeat a run in which the hypervisor paused this machine and the link ran late
+    /// How often to repeat a run that the hypervisor paused, or that other runs left too little CPU
     #[arg(long, default_value_t = 2)]
     retries: u8,
     /// Also write each bulk run's course, 100 ms to a row, as CSV under DIR/traces

@@ -92,10 +92,9 @@ pub fn run(args: Args) -> Result<()> {
     } else {
         output::write(format!("\n{}", comparison(&stock, &shaped)))?;
     }
-    let lateness =
-        [&stock, &shaped].map(|run| run.get(&Metric::LatenessMs).copied().unwrap_or(0.0));
-    if lateness
+    if [Metric::LatenessMs, Metric::WakeDelayMs]
         .iter()
+        .flat_map(|metric| stock.get(metric).into_iter().chain(shaped.get(metric)))
         .any(|&late_ms| late_ms > ack_shaper_lab::bench::OVERLOAD_LATENESS_MS)
     {
         output::note("note: the CPU could not keep up with this link, so the figures are rough");
