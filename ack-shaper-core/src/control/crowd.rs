@@ -1,6 +1,6 @@
-//! What else uses a thin uplink, which no single flow can see.
+//! What else uses the link, which no single flow can see.
 
-use super::{MS, path::Sample, upload::Upload};
+use super::{MS, low_latency::Steered, path::Sample, upload::Upload};
 use crate::Report;
 
 /// The count is a mean over about this time. Downloads that start together flood the uplink until
@@ -20,6 +20,7 @@ pub struct Crowd {
     flows: f64,
     at_ns: u64,
     upload: Upload,
+    pub(super) steered: Steered,
 }
 
 impl Crowd {

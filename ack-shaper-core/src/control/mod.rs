@@ -106,9 +106,12 @@ impl Controller {
             Rule::Accumulate(rule) => rule.guide(report, sample.acks, &mut guidance),
         }
         if self.settings.low_latency {
-            guidance.window_cap_bytes =
-                self.low_latency
-                    .window_cap_bytes(report, &sample, guidance.hold_ns as f64);
+            guidance.window_cap_bytes = self.low_latency.window_cap_bytes(
+                report,
+                &sample,
+                guidance.hold_ns as f64,
+                &mut crowd.steered,
+            );
         }
         guidance
     }

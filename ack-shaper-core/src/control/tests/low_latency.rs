@@ -1,9 +1,10 @@
-use super::{Download, MS, MSS, Scene};
+use super::{Crowd, Download, MS, MSS, Scene};
 use crate::{Policy, Settings};
 
 /// A sender that always fills its window, alone behind a buffer of 300 ms.
 struct Loop {
     download: Download,
+    crowd: Crowd,
     /// The windows of the next two rounds: a cap takes a round to reach the sender.
     windows: [f64; 2],
 }
@@ -16,12 +17,14 @@ impl Loop {
         };
         Self {
             download: Download::new(settings, first_rtt_ms),
+            crowd: Crowd::default(),
             windows: [15e3, 30e3],
         }
     }
 
     fn round(&mut self, scene: Scene) {
-        let cap = match self.download.round(scene).window_cap_bytes {
+        let guidance = self.download.round_among(scene, &mut self.crowd);
+        let cap = match guidance.window_cap_bytes {
             0 => f64::INFINITY,
             bytes => f64::from(bytes),
         };

@@ -6,6 +6,7 @@ mod low_latency;
 mod opening;
 mod pacer;
 mod slack;
+mod steered;
 mod thinness;
 mod upload;
 

@@ -1,0 +1,97 @@
+//! The round in which all steered flows yield, to see whose queue it is.
+
+use super::{LAG_ROUNDS, MIN_SEGMENTS, TARGET_NS};
+use crate::MILLISECOND;
+
+/// The share of its cap that a flow keeps in a drain.
+pub const KEPT_SHARE: f64 = 0.75;
+const PERIOD_NS: u64 = 2500 * MILLISECOND;
+/// A drain idles the link for up to a quarter of a round, so one is brought forward only this many
+/// rounds after the last.
+const GAP_ROUNDS: f64 = 12.0;
+
+/// When the flows of one interface drain, and what they see.
+#[derive(Clone, Debug, Default)]
+pub struct Schedule {
+    /// Of the last drain, from 1.
+    number: u64,
+    start_ns: u64,
+    deepest_fall_ns: f64,
+}
+
+impl Schedule {
+    /// A number that grows whenever all flows should drain.
+    pub fn number(&mut self, now_ns: u64) -> u64 {
+        if self.number == 0 || now_ns.saturating_sub(self.start_ns) >= PERIOD_NS {
+            self.start(now_ns);
+        }
+        self.number
+    }
+
+    /// Makes all flows drain now, and returns true, unless they have just done so.
+    pub fn bring_forward(&mut self, now_ns: u64, rtt_ns: f64) -> bool {
+        let is_due = now_ns.saturating_sub(self.start_ns) as f64 >= GAP_ROUNDS * rtt_ns;
+        if is_due {
+            self.start(now_ns);
+        }
+        is_due
+    }
+
+    fn start(&mut self, now_ns: u64) {
+        *self = Self {
+            number: self.number + 1,
+            start_ns: now_ns,
+            deepest_fall_ns: 0.0,
+        };
+    }
+}
+
+/// One flow's part in a drain.
+#[derive(Clone, Debug)]
+pub struct Drain {
+    pub start_ns: u64,
+    pub base_before_ns: f64,
+    pub least_rtt_ns: f64,
+    rtt_before_ns: f64,
+    /// The most that any flow's RTT has fallen. The dip is short, and a flow with few RTT samples
+    /// can miss it.
+    fall_ns: f64,
+    rounds: u32,
+}
+
+impl Drain {
+    pub fn new(now_ns: u64, base_rtt_ns: f64, rtt_ns: f64) -> Self {
+        Self {
+            start_ns: now_ns,
+            base_before_ns: base_rtt_ns,
+            least_rtt_ns: rtt_ns,
+            rtt_before_ns: rtt_ns,
+            fall_ns: 0.0,
+            rounds: 0,
+        }
+    }
+
+    pub fn add_round(&mut self, rtt_ns: f64, schedule: &mut Schedule) {
+        self.rounds += 1;
+        self.least_rtt_ns = self.least_rtt_ns.min(rtt_ns);
+        self.fall_ns = (self.rtt_before_ns - self.least_rtt_ns).max(schedule.deepest_fall_ns);
+        schedule.deepest_fall_ns = self.fall_ns;
+    }
+
+    pub fn is_over(&self) -> bool {
+        self.rounds >= LAG_ROUNDS
+    }
+
+    /// Our share of a queue that has outlasted the drain, if our cap is this many `segments`.
+    pub fn share_of_standing_queue(&self, segments: f64) -> Option<f64> {
+        // A flow at the least window could not yield, and the queue may be that of many like it.
+        let least_queue_ns = if KEPT_SHARE * segments < MIN_SEGMENTS {
+            self.base_before_ns
+        } else {
+            2.0 * TARGET_NS
+        };
+        // If all that is in flight were ours, the round trip would shrink as the windows do.
+        (self.least_rtt_ns > self.base_before_ns + least_queue_ns)
+            .then(|| self.fall_ns / self.rtt_before_ns / (1.0 - KEPT_SHARE))
+    }
+}

@@ -1,0 +1,54 @@
+//! A queue above the target, and whether yielding shrinks it.
+
+use super::{LAG_ROUNDS, others::Others};
+use crate::control::path::Sample;
+
+/// A rate that has fallen to this share of its best has yielded.
+const YIELDED: f64 = 0.7;
+/// A queue that has fallen to this share of its peak answers to our yielding.
+const FALLEN: f64 = 0.75;
+
+/// A run of rounds with more queue than the target.
+#[derive(Clone, Debug, Default)]
+pub struct Excess {
+    pub best_rate: f64,
+    /// Of this flow and the others together.
+    best_total_rate: f64,
+    peak_rtt_ns: f64,
+    rounds: u32,
+}
+
+impl Excess {
+    /// Adds a round. The run is over, and starts afresh, if the queue has fallen.
+    pub fn add_round(&mut self, sample: &Sample, base_rtt_ns: f64, others: &Others) {
+        let queue_ns = sample.rtt_ns - base_rtt_ns;
+        let peak_ns = self.peak_rtt_ns - base_rtt_ns;
+        *self = if queue_ns < FALLEN * peak_ns {
+            Self::default()
+        } else {
+            Self {
+                best_rate: self.best_rate.max(sample.rate),
+                best_total_rate: self.best_total_rate.max(sample.rate + others.rate),
+                peak_rtt_ns: self.peak_rtt_ns.max(sample.rtt_ns),
+                // After a sudden rise, as when the link slows down, yielding needs its time again.
+                rounds: if queue_ns > 2.0 * peak_ns {
+                    1
+                } else {
+                    self.rounds.saturating_add(1)
+                },
+            }
+        };
+    }
+
+    /// The part of the RTT that steered flows do not cause, once this one has yielded in vain.
+    pub fn foreign_rtt_ns(&self, sample: &Sample, others: &Others) -> Option<f64> {
+        let has_yielded = self.rounds > LAG_ROUNDS && sample.rate < YIELDED * self.best_rate;
+        // If the others have taken what we gave up, the queue that they see is ours.
+        let own_queue_ns = if sample.rate + others.rate < YIELDED * self.best_total_rate {
+            0.0
+        } else {
+            others.queue_ns
+        };
+        has_yielded.then_some(sample.rtt_ns - own_queue_ns)
+    }
+}

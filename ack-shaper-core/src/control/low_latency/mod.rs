@@ -1,0 +1,182 @@
+//! Window steering: advertise about rate × RTTmin (Westwood, section II).
+//!
+//! The cap is the delivery rate times the base RTT plus a small target queue. That alone is stable
+//! only while the base is right, so two things correct it. A queue that does not shrink when we
+//! yield is not ours, and becomes part of the base. And now and then all flows yield for a round,
+//! to see whether the base has such a queue in it, or a rival has left us too little.
+
+mod drain;
+mod excess;
+mod others;
+
+pub use others::Steered;
+
+use super::{MS, path::Sample};
+use crate::Report;
+use drain::Drain;
+use excess::Excess;
+use others::Others;
+
+/// The queue that keeps the link busy.
+const TARGET_NS: f64 = 3.0 * MS;
+/// Each flow may queue this many segments more, which draws flows towards equal shares.
+const OWN_SEGMENTS: f64 = 1.5;
+/// The other flows' own segments are a queue too. The target shrinks to keep the sum to this.
+const SHARED_TARGET_NS: f64 = 5.0 * MS;
+/// Fewer segments could not trigger a fast retransmit.
+const MIN_SEGMENTS: f64 = 4.0;
+/// Of a link that a rival keeps full we claim this share, by at most this factor at each drain.
+const LEAST_SHARE: f64 = 0.25;
+const MAX_CLAIM: f64 = 4.0;
+/// A change of the cap shows in the RTT samples within this many rounds.
+const LAG_ROUNDS: u32 = 3;
+
+#[derive(Clone, Debug, Default)]
+pub struct LowLatency {
+    /// 0 until the flow first builds a queue.
+    cap_bytes: f64,
+    base_rtt_ns: f64,
+    /// Rounds in a row without a queue.
+    empty_rounds: u32,
+    excess: Excess,
+    drain_number: u64,
+    drain: Option<Drain>,
+    has_requested_drain: bool,
+    /// The last windows that were advertised, of which the sender may still be using any.
+    recent_windows: [u32; LAG_ROUNDS as usize],
+    others: Others,
+}
+
+impl LowLatency {
+    /// The window to advertise for the next round, or 0 to leave it alone.
+    pub fn window_cap_bytes(
+        &mut self,
+        report: &Report,
+        sample: &Sample,
+        hold_ns: f64,
+        steered: &mut Steered,
+    ) -> u32 {
+        if self.base_rtt_ns == 0.0 {
+            self.base_rtt_ns = sample.min_rtt_ns;
+        }
+        let window_bytes = self.steer(report, sample, hold_ns, steered);
+        self.recent_windows.rotate_right(1);
+        self.recent_windows[0] = window_bytes;
+        window_bytes
+    }
+
+    fn steer(
+        &mut self,
+        report: &Report,
+        sample: &Sample,
+        hold_ns: f64,
+        steered: &mut Steered,
+    ) -> u32 {
+        let queue_ns = (sample.rtt_ns - self.base_rtt_ns).max(0.0);
+        let allowed_bytes = self.recent_windows.into_iter().max().unwrap_or(0);
+        // An edge that was offered cannot be taken back, so slow start outruns the first cap.
+        let is_overdrawn =
+            allowed_bytes != 0 && sample.flight_bytes > f64::from(allowed_bytes) + sample.mss;
+        self.others
+            .exchange(steered, report, sample, queue_ns, is_overdrawn);
+        if report.round.rtt_samples == 0 || report.has(Report::AFTER_IDLE) {
+            return self.cap_bytes as u32;
+        }
+        self.base_rtt_ns = self.base_rtt_ns.min(sample.rtt_ns);
+        if self.cap_bytes == 0.0 && sample.rtt_ns < self.base_rtt_ns + 2.0 * TARGET_NS {
+            return 0;
+        }
+        if self.drain.is_none() {
+            let lag_ns = (f64::from(LAG_ROUNDS) * sample.rtt_ns) as u64;
+            let is_settled = !steered.was_overdrawn_since(report.end_ns.saturating_sub(lag_ns));
+            self.follow(sample, hold_ns, is_settled);
+            // The first RTT included the queue of the flows that were there before.
+            let cap_has_acted = is_settled && !self.recent_windows.contains(&0);
+            if !self.has_requested_drain && self.others.exist() && cap_has_acted {
+                self.has_requested_drain =
+                    steered.drains.bring_forward(report.end_ns, sample.rtt_ns);
+            }
+        }
+        let share = if self.drains(report.end_ns, sample, steered) {
+            drain::KEPT_SHARE
+        } else {
+            1.0
+        };
+        (share * self.cap_bytes).max(MIN_SEGMENTS * sample.mss) as u32
+    }
+
+    fn follow(&mut self, sample: &Sample, hold_ns: f64, is_settled: bool) {
+        let rate = self
+            .rate_if_rebased(sample, is_settled)
+            .unwrap_or(sample.rate);
+        let queue_ns = sample.rtt_ns - self.base_rtt_ns;
+        let total_rate = (sample.rate + self.others.rate).max(f64::EPSILON);
+        let others_ns = self.others.flows * sample.mss / total_rate;
+        let target_ns = (SHARED_TARGET_NS - others_ns).clamp(0.0, TARGET_NS);
+        let wanted = rate * (self.base_rtt_ns + target_ns + hold_ns) + OWN_SEGMENTS * sample.mss;
+
+        let is_empty = queue_ns < TARGET_NS / 3.0 + sample.isat_ns.min(TARGET_NS / 3.0);
+        self.empty_rounds = if is_empty {
+            self.empty_rounds.saturating_add(1)
+        } else {
+            0
+        };
+        self.cap_bytes = if queue_ns <= TARGET_NS {
+            // A sender that pauses keeps its cap. While no queue forms, the headroom doubles each
+            // round, so that a faster link is found soon even on a long path.
+            let headroom = f64::from(1_u32 << self.empty_rounds.min(5)) / 100.0;
+            self.cap_bytes.max(wanted * (0.99 + headroom))
+        } else if self.cap_bytes == 0.0 || rate != sample.rate {
+            wanted
+        } else {
+            // One round's rate is noisy when flows take turns.
+            self.cap_bytes.midpoint(wanted)
+        };
+    }
+
+    /// Raises the base if we have yielded and the RTT has not fallen: the path has grown longer, or
+    /// a rival fills the queue. Returns the rate to go back to.
+    fn rate_if_rebased(&mut self, sample: &Sample, is_settled: bool) -> Option<f64> {
+        let excessive_ns = self.base_rtt_ns + 2.0 * TARGET_NS;
+        if sample.rtt_ns < excessive_ns {
+            self.excess = Excess::default();
+            return None;
+        }
+        self.excess
+            .add_round(sample, self.base_rtt_ns, &self.others);
+        self.base_rtt_ns = self
+            .excess
+            .foreign_rtt_ns(sample, &self.others)
+            .filter(|&rtt_ns| is_settled && rtt_ns >= excessive_ns)?;
+        Some(core::mem::take(&mut self.excess).best_rate)
+    }
+
+    /// Whether to yield in the next round.
+    fn drains(&mut self, now_ns: u64, sample: &Sample, steered: &mut Steered) -> bool {
+        let number = steered.drains.number(now_ns);
+        let mut starts = self.drain_number != 0 && number != self.drain_number;
+        self.drain_number = number;
+        if let Some(drain) = &mut self.drain {
+            drain.add_round(sample.rtt_ns, &mut steered.drains);
+            if !drain.is_over() {
+                return false;
+            }
+            // Where there was a hidden queue there may be more.
+            starts = self.base_rtt_ns < drain.base_before_ns - TARGET_NS;
+            if starts {
+                self.cap_bytes *= self.base_rtt_ns / drain.base_before_ns;
+            } else if let Some(share) = drain.share_of_standing_queue(self.cap_bytes / sample.mss)
+                && share < LEAST_SHARE
+                && !steered.was_overdrawn_since(drain.start_ns)
+            {
+                // A sender that does not fill its window gains nothing from a larger one.
+                let used_bytes = self.cap_bytes.min(sample.flight_bytes / drain::KEPT_SHARE);
+                self.cap_bytes = used_bytes * (LEAST_SHARE / share).min(MAX_CLAIM);
+                self.base_rtt_ns = drain.least_rtt_ns;
+                self.excess = Excess::default();
+            }
+        }
+        self.drain = starts.then(|| Drain::new(now_ns, self.base_rtt_ns, sample.rtt_ns));
+        starts
+    }
+}

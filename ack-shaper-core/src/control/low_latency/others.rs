@@ -1,0 +1,99 @@
+//! What the steered flows of one interface know of each other.
+//!
+//! A flow alone cannot tell a rival's queue from that of other steered flows. If each took the
+//! others' queue into its base, they would push each other until the buffer is full.
+
+use super::drain::Schedule;
+use crate::{Report, control::path::Sample};
+
+/// The weight of the latest round in the others' number and rate.
+const GAIN: f64 = 0.25;
+/// A sender that has been over its cap for longer ignores it, as MPTCP does, and counts as a rival.
+const GRACE_ROUNDS: u32 = 8;
+
+/// The part that all flows share.
+#[derive(Clone, Debug, Default)]
+pub struct Steered {
+    sums: Sums,
+    /// When a sender last had more in flight than its cap, and was expected to come down.
+    overdrawn_ns: Option<u64>,
+    pub(super) drains: Schedule,
+}
+
+/// Running totals of all flows' rounds, so that a flow that ends or pauses need not sign off.
+#[derive(Clone, Copy, Debug, Default)]
+struct Sums {
+    bytes: f64,
+    time_ns: f64,
+    /// Each round's queue times its length.
+    queue_time: f64,
+}
+
+impl Steered {
+    /// Whether a sender has still used a window from before its cap, and so could not yield.
+    pub(super) fn was_overdrawn_since(&self, since_ns: u64) -> bool {
+        self.overdrawn_ns.is_some_and(|at_ns| at_ns >= since_ns)
+    }
+}
+
+/// One flow's view of the rest.
+#[derive(Clone, Debug, Default)]
+pub(super) struct Others {
+    /// A mean over the last rounds.
+    pub flows: f64,
+    /// Of all of them, in bytes per nanosecond.
+    pub rate: f64,
+    /// The mean of the queues that they see.
+    pub queue_ns: f64,
+    /// The totals after this flow's last round.
+    seen: Option<Sums>,
+    /// Rises while this flow's sender is over its cap, and falls while it is not.
+    overdrawn_rounds: u32,
+}
+
+impl Others {
+    pub fn exist(&self) -> bool {
+        self.flows > 0.5
+    }
+
+    /// Reads what the others have added during this flow's round, and adds that round.
+    pub fn exchange(
+        &mut self,
+        steered: &mut Steered,
+        report: &Report,
+        sample: &Sample,
+        queue_ns: f64,
+        is_overdrawn: bool,
+    ) {
+        let sums = &mut steered.sums;
+        let duration_ns = report.duration_ns().max(1) as f64;
+        if let Some(seen) = self.seen {
+            let time_ns = sums.time_ns - seen.time_ns;
+            self.flows += GAIN * (time_ns / duration_ns - self.flows);
+            self.rate += GAIN * ((sums.bytes - seen.bytes) / duration_ns - self.rate);
+            if time_ns > 0.0 {
+                self.queue_ns = (sums.queue_time - seen.queue_time) / time_ns;
+            } else if self.flows < GAIN {
+                self.queue_ns = 0.0;
+            }
+        }
+
+        self.overdrawn_rounds = if is_overdrawn {
+            (self.overdrawn_rounds + 1).min(2 * GRACE_ROUNDS)
+        } else {
+            self.overdrawn_rounds.saturating_sub(1)
+        };
+        let is_steered = report.has(Report::TIMESTAMPS)
+            && report.window_bytes != 0
+            && self.overdrawn_rounds <= GRACE_ROUNDS;
+        if is_steered && !report.has(Report::AFTER_IDLE) {
+            sums.bytes += sample.rate * duration_ns;
+            sums.time_ns += duration_ns;
+            sums.queue_time += queue_ns * duration_ns;
+            if is_overdrawn {
+                steered.overdrawn_ns = steered.overdrawn_ns.max(Some(report.end_ns));
+            }
+        }
+        self.seen = Some(*sums);
+    }
+}

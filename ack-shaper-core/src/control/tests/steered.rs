@@ -1,0 +1,191 @@
+//! `--low-latency` with several flows behind one bottleneck.
+
+extern crate alloc;
+
+use alloc::vec::Vec;
+
+use super::{Crowd, Download, MS, MSS, Scene};
+use crate::{Policy, Settings};
+
+const BUFFER_MS: f64 = 300.0;
+
+struct Sender {
+    download: Download,
+    base_rtt_ms: f64,
+    /// The windows of the next two rounds: a cap takes a round to reach the sender.
+    windows: [f64; 2],
+    /// A window that it keeps whatever the cap, and until when.
+    overdraft: (f64, u64),
+    bytes: f64,
+}
+
+/// Senders that always fill their windows.
+struct Bottleneck {
+    mbit: f64,
+    now_ns: u64,
+    senders: Vec<Sender>,
+    crowd: Crowd,
+}
+
+/// What a stretch of time has shown.
+#[derive(Debug)]
+struct Outcome {
+    median_queue_ms: f64,
+    /// Each sender's share of what the link can carry.
+    shares: Vec<f64>,
+}
+
+impl Outcome {
+    #[track_caller]
+    fn assert_full_link_and_short_queue(&self) {
+        let busy: f64 = self.shares.iter().sum();
+        assert!(busy >= 0.97 && self.median_queue_ms <= 10.0, "{self:.2?}");
+    }
+}
+
+impl Bottleneck {
+    fn new(mbit: f64, flows: usize) -> Self {
+        let mut link = Self {
+            mbit,
+            now_ns: 1,
+            senders: Vec::new(),
+            crowd: Crowd::default(),
+        };
+        (0..flows).for_each(|_| link.connect());
+        link
+    }
+
+    fn connect(&mut self) {
+        let settings = Settings {
+            low_latency: true,
+            ..Settings::new(Policy::Auto)
+        };
+        let mut download = Download::new(settings, 40.0 + self.queue_ms());
+        download.report.end_ns = self.now_ns;
+        self.senders.push(Sender {
+            download,
+            base_rtt_ms: 40.0,
+            windows: [10.0 * MSS, 20.0 * MSS],
+            overdraft: (0.0, 0),
+            bytes: 0.0,
+        });
+    }
+
+    /// What the windows would carry behind `queue_ms`, as a share of the link's rate.
+    fn load(&self, queue_ms: f64) -> f64 {
+        let bytes_per_ms = |sender: &Sender| sender.windows[0] / (sender.base_rtt_ms + queue_ms);
+        self.senders.iter().map(bytes_per_ms).sum::<f64>() / (self.mbit * 125.0)
+    }
+
+    fn queue_ms(&self) -> f64 {
+        let (mut low, mut high) = (0.0_f64, BUFFER_MS);
+        while high - low > 0.01 {
+            let middle = low.midpoint(high);
+            *(if self.load(middle) > 1.0 {
+                &mut low
+            } else {
+                &mut high
+            }) = middle;
+        }
+        low
+    }
+
+    /// Runs the round that begins next.
+    fn round(&mut self) {
+        let down_queue_ms = self.queue_ms();
+        let overload = self.load(down_queue_ms).max(1.0);
+        let next = |sender: &&mut Sender| sender.download.report.end_ns;
+        let sender = self.senders.iter_mut().min_by_key(next).unwrap();
+        self.now_ns = sender.download.report.end_ns;
+        let scene = Scene {
+            mbit: sender.windows[0] / (sender.base_rtt_ms + down_queue_ms) / overload / 125.0,
+            base_rtt_ms: sender.base_rtt_ms,
+            down_queue_ms,
+            ..Scene::BUSY
+        };
+        let guidance = sender.download.round_among(scene, &mut self.crowd);
+        sender.bytes += sender.download.report.round.bytes as f64;
+        let window = match (guidance.window_cap_bytes, sender.overdraft) {
+            (_, (bytes, until_ns)) if self.now_ns < until_ns => bytes,
+            (0, _) => 2.0 * sender.windows[1],
+            (cap, _) => f64::from(cap).min(2.0 * sender.windows[1]),
+        };
+        sender.windows = [sender.windows[1], window];
+    }
+
+    fn run(&mut self, seconds: f64) -> Outcome {
+        self.senders
+            .iter_mut()
+            .for_each(|sender| sender.bytes = 0.0);
+        let end_ns = self.after(seconds);
+        let mut queues = Vec::new();
+        while self.now_ns < end_ns {
+            self.round();
+            queues.push(self.queue_ms());
+        }
+        queues.sort_by(f64::total_cmp);
+        let capacity = self.mbit * 125e3 * seconds;
+        Outcome {
+            median_queue_ms: queues[queues.len() / 2],
+            shares: self.senders.iter().map(|s| s.bytes / capacity).collect(),
+        }
+    }
+
+    fn after(&self, seconds: f64) -> u64 {
+        self.now_ns + (seconds * 1e3 * MS) as u64
+    }
+}
+
+#[test]
+fn flows_that_start_together_keep_the_queue_short() {
+    for (mbit, flows) in [(50.0, 8), (20.0, 4), (20.0, 8), (50.0, 16)] {
+        let mut link = Bottleneck::new(mbit, flows);
+        link.run(3.0);
+        link.run(20.0).assert_full_link_and_short_queue();
+    }
+}
+
+#[test]
+fn newcomers_do_not_add_up_their_queues() {
+    let mut link = Bottleneck::new(20.0, 0);
+    for _ in 0..8 {
+        link.connect();
+        link.run(1.0);
+    }
+    link.run(2.0).assert_full_link_and_short_queue();
+}
+
+#[test]
+fn a_window_from_before_the_cap_is_not_taken_for_a_rival() {
+    for flows in [1, 4] {
+        // The overdraft meets the periodic drain in each of its phases.
+        for tenths in 0..25 {
+            let mut link = Bottleneck::new(20.0, flows);
+            link.run(3.0 + f64::from(tenths) / 10.0);
+            link.senders[0].overdraft = (300e3, link.after(0.6));
+            link.run(1.6);
+            link.run(2.0).assert_full_link_and_short_queue();
+        }
+    }
+}
+
+#[test]
+fn a_flow_whose_path_grows_longer_keeps_a_share() {
+    let mut link = Bottleneck::new(50.0, 4);
+    link.run(4.0);
+    link.senders[0].base_rtt_ms = 80.0;
+    link.run(6.0);
+    let outcome = link.run(10.0);
+    outcome.assert_full_link_and_short_queue();
+    assert!(outcome.shares[0] > 0.1, "{outcome:.2?}");
+}
+
+#[test]
+fn a_sender_that_ignores_its_cap_does_not_starve_the_others() {
+    let mut link = Bottleneck::new(20.0, 2);
+    link.run(4.0);
+    link.senders[0].overdraft = (500e3, u64::MAX);
+    link.run(10.0);
+    let outcome = link.run(10.0);
+    assert!(outcome.shares[1] > 0.1, "{outcome:.2?}");
+}
