@@ -87,9 +87,9 @@ impl LowLatency {
             return 0;
         }
         if self.drain.is_none() {
+            self.follow(sample, hold_ns);
             let lag_ns = (f64::from(LAG_ROUNDS) * sample.rtt_ns) as u64;
             let is_settled = !steered.was_overdrawn_since(report.end_ns.saturating_sub(lag_ns));
-            self.follow(sample, hold_ns, is_settled);
             // The first RTT included the queue of the flows that were there before.
             let cap_has_acted = is_settled && !self.recent_windows.contains(&0);
             if !self.has_requested_drain && self.others.exist() && cap_has_acted {
@@ -105,10 +105,8 @@ impl LowLatency {
         (share * self.cap_bytes).max(MIN_SEGMENTS * sample.mss) as u32
     }
 
-    fn follow(&mut self, sample: &Sample, hold_ns: f64, is_settled: bool) {
-        let rate = self
-            .rate_if_rebased(sample, is_settled)
-            .unwrap_or(sample.rate);
+    fn follow(&mut self, sample: &Sample, hold_ns: f64) {
+        let rate = self.rate_if_rebased(sample).unwrap_or(sample.rate);
         let queue_ns = sample.rtt_ns - self.base_rtt_ns;
         let total_rate = (sample.rate + self.others.rate).max(f64::EPSILON);
         let others_ns = self.others.flows * sample.mss / total_rate;
@@ -136,7 +134,7 @@ impl LowLatency {
 
     /// Raises the base if we have yielded and the RTT has not fallen: the path has grown longer, or
     /// a rival fills the queue. Returns the rate to go back to.
-    fn rate_if_rebased(&mut self, sample: &Sample, is_settled: bool) -> Option<f64> {
+    fn rate_if_rebased(&mut self, sample: &Sample) -> Option<f64> {
         let excessive_ns = self.base_rtt_ns + 2.0 * TARGET_NS;
         if sample.rtt_ns < excessive_ns {
             self.excess = Excess::default();
@@ -147,7 +145,7 @@ impl LowLatency {
         self.base_rtt_ns = self
             .excess
             .foreign_rtt_ns(sample, &self.others)
-            .filter(|&rtt_ns| is_settled && rtt_ns >= excessive_ns)?;
+            .filter(|&rtt_ns| rtt_ns >= excessive_ns)?;
         Some(core::mem::take(&mut self.excess).best_rate)
     }
 

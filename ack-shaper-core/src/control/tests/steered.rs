@@ -157,12 +157,12 @@ fn newcomers_do_not_add_up_their_queues() {
 
 #[test]
 fn a_window_from_before_the_cap_is_not_taken_for_a_rival() {
-    for flows in [1, 4] {
+    for (flows, bytes) in [(1, 300e3), (4, 150e3), (4, 300e3)] {
         // The overdraft meets the periodic drain in each of its phases.
         for tenths in 0..25 {
             let mut link = Bottleneck::new(20.0, flows);
             link.run(3.0 + f64::from(tenths) / 10.0);
-            link.senders[0].overdraft = (300e3, link.after(0.6));
+            link.senders[0].overdraft = (bytes, link.after(0.6));
             link.run(1.6);
             link.run(2.0).assert_full_link_and_short_queue();
         }
@@ -178,6 +178,17 @@ fn a_flow_whose_path_grows_longer_keeps_a_share() {
     let outcome = link.run(10.0);
     outcome.assert_full_link_and_short_queue();
     assert!(outcome.shares[0] > 0.1, "{outcome:.2?}");
+}
+
+#[test]
+fn flows_whose_paths_all_grow_longer_fill_the_link_again() {
+    let mut link = Bottleneck::new(50.0, 4);
+    link.run(4.0);
+    for sender in &mut link.senders {
+        sender.base_rtt_ms = 80.0;
+    }
+    link.run(1.0);
+    link.run(2.0).assert_full_link_and_short_queue();
 }
 
 #[test]

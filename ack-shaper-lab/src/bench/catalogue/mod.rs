@@ -3,6 +3,7 @@
 //! Unless a case says otherwise, it is one download of 10 s, and each queue holds one
 //! bandwidth-delay product.
 
+mod low_latency;
 mod thin_uplinks;
 
 use std::time::Duration;
@@ -13,12 +14,9 @@ use super::links::{symmetric, thin};
 use super::metric::Metric::*;
 use super::metric::Target;
 use crate::link::Direction::{Down, Up};
-use crate::link::{FULL_FRAME_BYTES, LinkConfig, Medium, Reordering};
+use crate::link::{LinkConfig, Medium, Reordering};
 use crate::testbed::Exchange;
 use crate::units::{Percent, Rate};
-
-/// The part of an IPv4 frame that is payload, given the timestamp option.
-const PAYLOAD_SHARE: f64 = 1448.0 / FULL_FRAME_BYTES as f64;
 
 /// Every case, for one sender.
 pub fn cases(sender: &str) -> Vec<Case> {
@@ -306,81 +304,6 @@ impl Catalogue<'_> {
                 Load::Exchange(exchange),
             );
         }
-    }
-
-    fn low_latency(&mut self) {
-        let bloated = |mbit, rtt_ms| symmetric(mbit, rtt_ms).with_buffer(Down, ms(300));
-        let mut add = |name: &str, about: &str, link, load, targets: &[Target]| {
-            let about = format!("300 ms buffer, {about}");
-            let case = self.add(&format!("low-latency/{name}"), &about, Some(link));
-            (case.load, case.low_latency, case.targets) = (load, true, targets.to_vec());
-        };
-        let short_queue = DownQueueMs.at_most(10.0);
-        for flows in [1, 4, 8] {
-            let targets = [short_queue.clone(), GoodputMbit.at_least(0.97).times(Stock)];
-            let about = format!("50/50 Mbit/s, 40 ms, flows: {flows}");
-            let load = bulk(&vec![Stream::DOWNLOAD; flows], 0, 10);
-            add(
-                &format!("flows-{flows}"),
-                &about,
-                bloated(50, 40),
-                load,
-                &targets,
-            );
-        }
-
-        // Over a few seconds, one recovery behind this buffer moves stock's goodput by a tenth.
-        // So the cases that look at a late stretch compare with what the link can carry.
-        let settled = |mbit: u64| {
-            [
-                short_queue.clone(),
-                GoodputMbit.at_least(0.97 * PAYLOAD_SHARE * mbit as f64),
-            ]
-        };
-        let download = [Stream::DOWNLOAD];
-        for (name, after) in [("rate-doubles", 40), ("rate-halves", 10)] {
-            let mut link = bloated(20, 40);
-            link.paths.down.rate = link.paths.down.rate.then(s(4), Rate::mbit(after));
-            let about = format!("40 ms, 20 then {after} Mbit/s from 4 s, measured from 6 to 8 s");
-            add(name, &about, link, bulk(&download, 6, 8), &settled(after));
-        }
-        for (name, before, after) in [("rtt-doubles", 40, 80), ("rtt-halves", 80, 40)] {
-            let mut link = bloated(20, before);
-            for path in [&mut link.paths.down, &mut link.paths.up] {
-                path.delay = path.delay.clone().then(s(3), ms(after / 2));
-            }
-            let about =
-                format!("20 Mbit/s, {before} then {after} ms from 3 s, measured from 14 to 18 s");
-            add(name, &about, link, bulk(&download, 14, 18), &settled(20));
-        }
-        let rival = Stream {
-            length: Some(s(6)),
-            ..Stream::RIVAL
-        };
-        let load = bulk(
-            &[
-                rival,
-                Stream {
-                    start: s(5),
-                    ..Stream::DOWNLOAD
-                },
-            ],
-            14,
-            18,
-        );
-        let about = "20 Mbit/s, 40 ms, starting at 5 s behind a download that ends at 6 s, \
-                     measured from 14 to 18 s";
-        add("late-start", about, bloated(20, 40), load, &settled(20));
-
-        let about = "20 Mbit/s, 40 ms, beside an unshaped host's download, 20 s";
-        let load = bulk(&[Stream::DOWNLOAD, Stream::RIVAL], 0, 20);
-        add(
-            "share",
-            about,
-            bloated(20, 40),
-            load,
-            &[SharePercent.at_least(10.0)],
-        );
     }
 }
 
