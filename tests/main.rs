@@ -22,6 +22,7 @@ mod shaping;
 mod sim;
 mod soak;
 mod support;
+mod uploads;
 mod watching;
 
 fn main() -> std::process::ExitCode {
@@ -42,6 +43,7 @@ fn main() -> std::process::ExitCode {
         ("peers", peers::tests()),
         ("send", send::tests()),
         ("shaping", shaping::tests()),
+        ("uploads", uploads::tests()),
         ("sim", sim::tests()),
         ("soak", soak::tests()),
         ("watching", watching::tests()),

@@ -6,7 +6,7 @@ use ack_shaper::report::{FlowState, InterfaceStats, TcHook};
 use ack_shaper_core::Policy;
 use ack_shaper_lab::{
     link::{Direction, LinkConfig},
-    testbed::{Amount, Family, Flow, TcpInfo, Testbed, Transfer},
+    testbed::{Amount, Family, Flow, TcpInfo, Testbed},
     units::Rate,
 };
 use anyhow::{Context, Result, bail, ensure};
@@ -32,7 +32,6 @@ pub fn tests() -> Vec<Test> {
         case!(observe_counts_but_holds_nothing),
         case!(slow_start_on_a_long_thin_path_fits_a_small_buffer),
         case!(a_window_beyond_the_path_waits_on_an_uplink_that_keeps_up).needs(Need::Host),
-        case!(the_usual_share_of_acks_passes_while_an_upload_fills_the_uplink).needs(Need::Host),
         case!(a_rule_exempts_the_flows_it_matches),
     ];
     for policy in Policy::ALL
@@ -141,40 +140,6 @@ fn start_without_loss(down: Rate, up: Rate, rtt: Duration, bytes: u64) -> Result
         }
     }
     bail!("segments lost: {losses:?}")
-}
-
-/// Fewer would not shorten the upload's queue, and the bursts that answer them would overflow the
-/// downlink's buffer.
-fn the_usual_share_of_acks_passes_while_an_upload_fills_the_uplink() -> Result<()> {
-    let link = LinkConfig::new(Rate::mbit(50), Rate::mbit(1), Duration::from_millis(30));
-    let testbed = Testbed::new(&link.with_buffer(Direction::Up, Duration::from_millis(200)))?;
-    let daemon = Daemon::attach(&testbed.hosts.client, "eth0")?;
-    let acks_per_segment = || {
-        let before = testbed.wire();
-        let since = || testbed.wire().since(&before);
-        wait_until("data flows", || {
-            Ok(since().traffic.down.data_segments >= 1000)
-        })?;
-        anyhow::Ok(since().acks_per_segment())
-    };
-    let download = testbed.hosts.start(&Transfer::download(ENDLESS))?;
-    wait_until("ACKs are thinned", || Ok(acks_per_segment()? < 0.2))?;
-
-    let upload = testbed.hosts.start(&Transfer::upload(ENDLESS))?;
-    // A recovery draws many ACKs too, but does not last.
-    let mut streak = 0;
-    wait_until("ACKs pass", || {
-        streak = if acks_per_segment()? > 0.4 {
-            streak + 1
-        } else {
-            0
-        };
-        Ok(streak == 3)
-    })?;
-    upload.stop()?;
-    wait_until("ACKs are thinned again", || Ok(acks_per_segment()? < 0.2))?;
-    download.stop()?;
-    daemon.stop()
 }
 
 fn a_rule_exempts_the_flows_it_matches() -> Result<()> {

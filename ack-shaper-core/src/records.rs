@@ -187,6 +187,8 @@ pub const RING_BYTES: usize = 4 << 20;
 pub struct Counters {
     /// TCP payload that came in.
     pub bytes_received: u64,
+    /// Outgoing frames of any protocol that are at least [`Self::UPLOAD_FRAME_BYTES`] long.
+    pub bytes_uploaded: u64,
     /// Pure ACKs taken off the wire, at least for a while.
     pub held: u64,
     pub held_bytes: u64,
@@ -208,6 +210,9 @@ pub struct Counters {
 }
 
 impl Counters {
+    /// Longer than ACKs, voice and most requests, and shorter than any full packet of QUIC or a tunnel.
+    pub const UPLOAD_FRAME_BYTES: u32 = 1000;
+
     #[inline(always)]
     pub fn note_passed(&mut self, reason: Reason) {
         // The verifier does not know that an enum is in range, so keep the check.

@@ -9,6 +9,7 @@ use ack_shaper_core::{
     Candidate, Flags, Flow, Policy, Reason, Verdict,
     flow::Released,
     packet::{Direction, Packet},
+    records::Counters,
 };
 use aya_ebpf::{
     bindings::BPF_ANY,
@@ -35,6 +36,10 @@ pub enum Fate {
 
 #[inline(always)]
 pub fn handle(skb: Skb) -> Fate {
+    let len = skb.meta().len;
+    if len >= Counters::UPLOAD_FRAME_BYTES {
+        count(|counters| counters.bytes_uploaded += u64::from(len));
+    }
     let mut packet = Packet::default();
     if !parse::skb(skb, Direction::Egress, &mut packet) {
         return Fate::Leave;

@@ -280,6 +280,17 @@ fn odd_frames_pass_as_they_are() -> Result<()> {
             );
         }
 
+        // Large frames count as an upload, be they TCP or not, and small ones do not.
+        for (segment, is_upload) in [(big, true), (next, false)] {
+            for protocol in [6, 17] {
+                let frame = patched(Egress, &segment, protocol_at, &[protocol]);
+                let before = object.datapath.counters()?.bytes_uploaded;
+                object.run(Egress, &frame, LABELS)?;
+                let counted = object.datapath.counters()?.bytes_uploaded - before;
+                assert_eq!(counted, u64::from(is_upload) * frame.len() as u64);
+            }
+        }
+
         let before = object.datapath.counters()?.bytes_received;
         object.run(Ingress, &patched(Ingress, &big, length_at, &[0, 0]), LABELS)?;
         assert_eq!(object.datapath.counters()?.bytes_received - before, 3000);

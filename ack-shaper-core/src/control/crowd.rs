@@ -1,6 +1,6 @@
 //! What else uses the link, which no single flow can see.
 
-use super::{MS, low_latency::Steered, path::Sample, upload::Upload};
+use super::{MS, low_latency::Steered, outflow::Outflow, path::Sample, upload::Upload};
 use crate::Report;
 
 /// The count is a mean over about this time. Downloads that start together flood the uplink until
@@ -19,11 +19,18 @@ const FEW_FLOWS: f64 = 2.5;
 pub struct Crowd {
     flows: f64,
     at_ns: u64,
+    outflow: Outflow,
     upload: Upload,
     pub(super) steered: Steered,
 }
 
 impl Crowd {
+    /// Notes how many bytes the interface has [uploaded](crate::records::Counters::bytes_uploaded)
+    /// so far. Call it several times a second.
+    pub fn note_uploaded(&mut self, now_ns: u64, total_bytes: u64) {
+        self.outflow.note(now_ns, total_bytes);
+    }
+
     /// Counts a round of a flow whose ACKs may be too many for the uplink, and returns the number
     /// of such flows.
     pub(super) fn join(&mut self, report: &Report) -> f64 {
@@ -44,6 +51,6 @@ impl Crowd {
             self.upload = Upload::default();
             return false;
         }
-        self.upload.update(report, sample)
+        self.upload.update(report, sample, &self.outflow)
     }
 }

@@ -7,6 +7,7 @@ mod crowd;
 mod estimate_cwnd;
 mod low_latency;
 mod minimum;
+mod outflow;
 mod path;
 mod shaper;
 mod smartack;

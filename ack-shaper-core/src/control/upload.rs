@@ -4,7 +4,11 @@
 //! enough on a thin uplink to pace the sender's answer. Thinned ones arrive at once, and the burst
 //! overflows the downlink's buffer at a fraction of the window.
 
-use super::{MS, path::Sample};
+use super::{
+    MS,
+    outflow::{Outflow, Witness},
+    path::Sample,
+};
 use crate::{MILLISECOND, Report};
 
 /// A shorter wait may be for a single packet of an upload that has a queue of its own, as under
@@ -18,6 +22,7 @@ const PAUSE_SHARE: f64 = 1.0 / 8.0;
 const MEMORY_TRIPS: f64 = 10.0;
 /// Unthinned ACKs can keep the queue up after the upload has ended, and another flow's or a call's
 /// packets cause pauses. So the proof expires, after as long as the upload has lasted within these.
+/// One with a [`Witness`] gets the longer.
 const MIN_TRUST_NS: u64 = 15_000 * MILLISECOND;
 const MAX_TRUST_NS: u64 = 120_000 * MILLISECOND;
 
@@ -61,36 +66,63 @@ struct Suspicion {
 #[derive(Clone, Copy, Debug)]
 struct Proof {
     first_ns: u64,
-    /// When the upload is over, unless it shows again.
+    latest_ns: u64,
+    /// When the signs are forgotten, unless they show again.
     ends_ns: u64,
-    expires_ns: u64,
+    witness: Witness,
+}
+
+impl Proof {
+    fn new(now_ns: u64) -> Self {
+        Self {
+            first_ns: now_ns,
+            latest_ns: now_ns,
+            ends_ns: now_ns,
+            witness: Witness::default(),
+        }
+    }
+
+    fn is_over(&self, now_ns: u64) -> bool {
+        now_ns > self.ends_ns && !self.witness.vouches(now_ns)
+    }
+
+    fn is_trusted(&self, now_ns: u64) -> bool {
+        let trust_ns = if self.witness.vouches(now_ns) {
+            MAX_TRUST_NS
+        } else {
+            let lasted_ns = self.latest_ns.saturating_sub(self.first_ns);
+            lasted_ns.clamp(MIN_TRUST_NS, MAX_TRUST_NS)
+        };
+        now_ns.saturating_sub(self.latest_ns) < trust_ns
+    }
 }
 
 impl Upload {
     /// Notes a round, and returns whether an upload fills the uplink.
-    pub fn update(&mut self, report: &Report, sample: &Sample) -> bool {
+    pub fn update(&mut self, report: &Report, sample: &Sample, outflow: &Outflow) -> bool {
         let now_ns = report.end_ns;
         let forgotten_ns = now_ns.saturating_add((MEMORY_TRIPS * sample.rtt_ns) as u64);
         let last_flow_ns = self.last_flow_ns.replace(report.born_ns);
         if last_flow_ns.is_some_and(|born_ns| born_ns != report.born_ns) {
             self.company_ns = forgotten_ns;
         }
-        self.proof.take_if(|proof| now_ns > proof.ends_ns);
+        self.proof.take_if(|proof| proof.is_over(now_ns));
 
-        if !shows_signs(report, sample) {
+        let has_signs = shows_signs(report, sample, outflow);
+        if !has_signs {
             self.suspicion = None;
         } else if self.note_suspect(report, sample) {
-            let first_ns = self.proof.map_or(now_ns, |proof| proof.first_ns);
-            let lasted_ns = now_ns.saturating_sub(first_ns);
-            self.proof = Some(Proof {
-                first_ns,
-                ends_ns: forgotten_ns,
-                expires_ns: now_ns.saturating_add(lasted_ns.clamp(MIN_TRUST_NS, MAX_TRUST_NS)),
-            });
-        } else if let Some(proof) = &mut self.proof {
+            self.proof.get_or_insert(Proof::new(now_ns)).latest_ns = now_ns;
+        }
+        let Some(proof) = &mut self.proof else {
+            return false;
+        };
+        if has_signs {
             proof.ends_ns = forgotten_ns;
         }
-        self.proof.is_some_and(|proof| now_ns < proof.expires_ns)
+        let lasted_ns = now_ns.saturating_sub(proof.first_ns);
+        proof.witness.watch(report, sample, lasted_ns, outflow);
+        proof.is_trusted(now_ns)
     }
 
     /// Returns whether this round meets the [`Standard`].
@@ -126,10 +158,11 @@ impl Upload {
     }
 }
 
-fn shows_signs(report: &Report, sample: &Sample) -> bool {
-    let standing_ns = sample.rtt_ns - sample.min_rtt_ns;
-    sample
-        .uplink_queue_ns
-        .is_some_and(|queue_ns| queue_ns.min(standing_ns) > STANDING_NS)
-        && f64::from(report.longest_gap_ns) > PAUSE_SHARE * report.duration_ns() as f64
+fn shows_signs(report: &Report, sample: &Sample, outflow: &Outflow) -> bool {
+    let Some(queue_ns) = sample.uplink_queue_ns else {
+        return false;
+    };
+    let standing_ns = queue_ns.min(sample.rtt_ns - sample.min_rtt_ns);
+    let pauses = f64::from(report.longest_gap_ns) > PAUSE_SHARE * report.duration_ns() as f64;
+    (standing_ns > STANDING_NS && pauses) || outflow.explains(report, sample, standing_ns)
 }

@@ -160,6 +160,7 @@ impl Engine {
                 biased;
                 () = &mut renewal => {
                     self.update_lease();
+                    self.measure_uploads();
                     renewal.as_mut().reset(Instant::now() + LEASE_RENEWAL);
                 }
                 Some(()) = async { sleep_until(retry?).await; Some(()) } => self.releaser.borrow_mut().retry(),
@@ -233,6 +234,14 @@ impl Engine {
         self.is_leased.set(is_wanted);
         let until_ns = if is_wanted { now_ns() + LEASE_NS } else { 0 };
         self.checked(self.datapath.borrow_mut().renew_lease(until_ns));
+    }
+
+    fn measure_uploads(&self) {
+        if let Some(counters) = self.checked(self.datapath.borrow().counters()) {
+            self.crowd
+                .borrow_mut()
+                .note_uploaded(now_ns(), counters.bytes_uploaded);
+        }
     }
 
     async fn keep_sweeping(self: Rc<Self>) {

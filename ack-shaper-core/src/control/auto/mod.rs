@@ -64,6 +64,7 @@ pub struct Auto {
     taper: Taper,
     pacer: Pacer,
     hold_ns: f64,
+    is_beside_upload: bool,
 }
 
 impl Auto {
@@ -153,7 +154,11 @@ impl Auto {
                 .update(report, sample, flows)
                 .map_or(0, ack_share);
         }
-        if may_be_thin && !settings.low_latency && crowd.needs_all_acks(report, sample) {
+        // A queue that never drains becomes part of RTTmin, and the uplink then seems wide.
+        self.is_beside_upload = (may_be_thin || self.is_beside_upload)
+            && !settings.low_latency
+            && crowd.needs_all_acks(report, sample);
+        if self.is_beside_upload {
             self.pacer.forget_stride();
             guidance.ack_share = ack_share(SEGMENTS_PER_ACK);
         }

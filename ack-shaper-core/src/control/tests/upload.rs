@@ -9,6 +9,11 @@ const FULL: Scene = Scene {
     up_queue_ms: 150.0,
     ..STARVED
 };
+/// The download's own ACKs fill the uplink, and its data flows evenly.
+const CROWDED: Scene = Scene {
+    is_paced: true,
+    ..FULL
+};
 /// The time between ACKs that no uplink would queue,
 const SPARSE_MS: f64 = 20.0;
 /// and between ones that may be the queue themselves.
@@ -18,6 +23,9 @@ const DENSE_MS: f64 = 2.0;
 struct Household<const N: usize> {
     downloads: [Download; N],
     crowd: Crowd,
+    /// The rate of the large frames that leave through the interface.
+    upload_mbit: f64,
+    uploaded_bytes: u64,
 }
 
 impl<const N: usize> Household<N> {
@@ -34,6 +42,8 @@ impl<const N: usize> Household<N> {
         Self {
             downloads,
             crowd: Crowd::default(),
+            upload_mbit: 0.0,
+            uploaded_bytes: 0,
         }
     }
 
@@ -49,7 +59,22 @@ impl<const N: usize> Household<N> {
                 .controller
                 .on_report_among(&download.report, &mut self.crowd);
         }
+        let report = &self.downloads[0].report;
+        self.uploaded_bytes += (self.upload_mbit / 8e3 * report.duration_ns() as f64) as u64;
+        self.crowd.note_uploaded(report.end_ns, self.uploaded_bytes);
         stride(self.downloads[0].guidance) == Some(2.0)
+    }
+
+    /// For how many seconds of such rounds the first flow goes on passing, up to 200.
+    fn passes_for_s(&mut self, scene: Scene, spacing_ms: f64) -> f64 {
+        let since_ns = self.downloads[0].report.end_ns;
+        loop {
+            let passes = self.round(scene, spacing_ms);
+            let elapsed_s = (self.downloads[0].report.end_ns - since_ns) as f64 / (1000.0 * MS);
+            if !passes || elapsed_s > 200.0 {
+                return elapsed_s;
+            }
+        }
     }
 
     /// How many such rounds it takes until the answer is `passes`, if under a thousand.
@@ -62,6 +87,15 @@ fn beside_an_upload() -> Household<1> {
     let mut household = Household::new();
     let rounds = household.rounds_until(true, FULL, SPARSE_MS);
     assert!(matches!(rounds, Some(2..=4)), "{rounds:?}");
+    household
+}
+
+/// Beside an upload through our interface, which has been proven for `rounds` of `scene`.
+fn beside_our_upload(mbit: f64, scene: Scene, rounds: u32) -> Household<1> {
+    let mut household = Household::new();
+    household.upload_mbit = mbit;
+    assert!(household.rounds_until(true, scene, SPARSE_MS).is_some());
+    assert!((0..rounds).all(|_| household.round(scene, SPARSE_MS)));
     household
 }
 
@@ -85,10 +119,6 @@ fn a_controller_without_a_crowd_remembers_the_evidence_too() {
 
 #[test]
 fn each_sign_of_an_upload_is_needed() {
-    let even = Scene {
-        is_paced: true,
-        ..FULL
-    };
     let one_packet = Scene {
         up_queue_ms: 50.0,
         ..FULL
@@ -100,7 +130,7 @@ fn each_sign_of_an_upload_is_needed() {
     };
     let rounds = [
         (FULL, DENSE_MS),
-        (even, SPARSE_MS),
+        (CROWDED, SPARSE_MS),
         (one_packet, SPARSE_MS),
         (untimed, SPARSE_MS),
     ]
@@ -153,6 +183,62 @@ fn a_proof_expires_after_as_long_as_the_upload_has_lasted() {
         let ratio = lasted_ns as f64 / (expected_s * 1000.0 * MS);
         assert!((1.0..1.05).contains(&ratio), "{expected_s} s: {ratio}");
     }
+}
+
+#[test]
+fn our_own_upload_needs_no_signs_until_the_longest_trust_ends() {
+    // The uplink seems wide in the second, as when its queue has become part of RTTmin.
+    for scene in [CROWDED, Scene::BUSY] {
+        let mut household = beside_our_upload(1.0, FULL, 20);
+        household.upload_mbit = 0.1;
+        let seconds = household.passes_for_s(scene, 0.4);
+        assert!((120.0..120.5).contains(&seconds), "{seconds}");
+    }
+}
+
+#[test]
+fn our_own_upload_may_all_but_stop_for_as_long_as_it_has_lasted_up_to_a_limit() {
+    for (rounds, expected_s) in [(26, 5.0), (53, 10.0), (140, 20.0)] {
+        let mut household = beside_our_upload(1.0, FULL, rounds);
+        household.upload_mbit = 0.02;
+        // The mean rate takes 2 s to fall, and the upload lasts that much longer.
+        let seconds = household.passes_for_s(CROWDED, DENSE_MS);
+        assert!(
+            (expected_s..expected_s + 4.5).contains(&seconds),
+            "{seconds}"
+        );
+    }
+}
+
+#[test]
+fn a_trickle_or_a_paced_sender_gets_no_such_credit() {
+    let short_pauses = Scene {
+        starved: 0.18,
+        ..FULL
+    };
+    for (mbit, scene, rounds) in [(0.05, FULL, 20), (1.0, FULL, 4), (1.0, short_pauses, 20)] {
+        let seconds = beside_our_upload(mbit, scene, rounds).passes_for_s(CROWDED, DENSE_MS);
+        assert!(seconds < 2.2, "{mbit} Mbit/s, {rounds} rounds: {seconds}");
+    }
+}
+
+#[test]
+fn the_top_of_our_own_uploads_queue_is_enough_if_the_pauses_are_long() {
+    let passes = |mbit, up_queue_ms, starved| {
+        let mut household = Household::<1>::new();
+        household.upload_mbit = mbit;
+        let scene = Scene {
+            up_queue_ms,
+            starved,
+            ..FULL
+        };
+        household.rounds_until(true, scene, SPARSE_MS).is_some()
+    };
+    assert!(passes(1.0, 40.0, 0.5));
+    assert!(!passes(0.0, 40.0, 0.5), "another host's upload");
+    assert!(!passes(0.5, 40.0, 0.5), "a wait for one or two frames");
+    assert!(!passes(10.0, 15.0, 0.9), "jitter");
+    assert!(!passes(1.0, 40.0, 0.3), "pauses of 24 ms");
 }
 
 #[test]

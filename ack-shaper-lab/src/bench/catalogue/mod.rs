@@ -266,6 +266,16 @@ impl Catalogue<'_> {
         add("upload-50-1", link(), about, 10);
         // Time enough for stock's ACKs to crowd the upload out.
         add("long-upload-50-1", link(), about, 60);
+
+        // The download never sees the path without the upload's queue.
+        let about = format!("{about}, beside an upload that began 5 s earlier");
+        let case = self.add("harm/early-upload-50-1", &about, Some(link()));
+        let download = Stream {
+            start: s(5),
+            ..Stream::DOWNLOAD
+        };
+        case.load = bulk(&[download, Stream::UPLOAD], 5, 35);
+        case.targets = no_harm_targets();
     }
 
     fn short_transfers(&mut self) {

@@ -1,0 +1,85 @@
+//! Following an upload that leaves through our own interface.
+//!
+//! A download's round trips show an [upload](super::upload) only while it dominates the uplink's
+//! queue, and while that queue is younger than RTTmin. Its own bytes show it all the time.
+
+use super::{MS, path::Sample};
+use crate::{Report, SECOND};
+
+/// The rate is a mean over about this time.
+const SMOOTHING_NS: f64 = 500.0 * MS;
+/// 100 kbit/s. Less is a request or two, and the upload is another host's.
+const LEAST_BYTES_PER_NS: f64 = 100e3 / 8e9;
+/// The upload goes on while it has this share of its best rate.
+const LIVE_SHARE: f64 = 1.0 / 16.0;
+/// ACKs can crowd it out until it times out several times in a row. So a silence ends it only
+/// after as long as it has lasted, up to this.
+const MAX_SILENCE_NS: u64 = 20 * SECOND;
+/// A sender that answers in bursts leaves pauses of this share of a round trip, and longer than
+/// a frame or two of the upload take,
+const LONG_PAUSE_SHARE: f64 = 1.0 / 5.0;
+const LONG_PAUSE_NS: f64 = 30.0 * MS;
+/// in this many rounds. A paced one does so only in its start, and gains from thinning.
+const LONG_PAUSES: u32 = 8;
+/// Where the upload has a queue of its own, an ACK waits for one frame at most.
+const TWO_FRAMES_BYTES: f64 = 3000.0;
+/// A shorter wait may be jitter.
+const LEAST_QUEUE_NS: f64 = 20.0 * MS;
+
+/// The rate of the large frames that leave, whatever their protocol.
+#[derive(Clone, Debug, Default)]
+pub struct Outflow {
+    /// The time and the count of the last reading.
+    last: Option<(u64, u64)>,
+    bytes_per_ns: f64,
+}
+
+impl Outflow {
+    pub fn note(&mut self, now_ns: u64, total_bytes: u64) {
+        let Some((then_ns, before)) = self.last.replace((now_ns, total_bytes)) else {
+            return;
+        };
+        let span_ns = SMOOTHING_NS + now_ns.saturating_sub(then_ns) as f64;
+        let bytes = total_bytes.saturating_sub(before) as f64;
+        self.bytes_per_ns = (self.bytes_per_ns * SMOOTHING_NS + bytes) / span_ns;
+    }
+
+    /// Whether our upload explains a round in which ACKs queued for `queue_ns`. That may be only
+    /// the top of the queue, because a download that starts behind it takes the rest for the path.
+    pub fn explains(&self, report: &Report, sample: &Sample, queue_ns: f64) -> bool {
+        self.bytes_per_ns >= LEAST_BYTES_PER_NS
+            && queue_ns > LEAST_QUEUE_NS.max(TWO_FRAMES_BYTES / self.bytes_per_ns)
+            && has_long_pause(report, sample)
+    }
+}
+
+/// What the [`Outflow`] has shown of one upload, since it was first proven.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Witness {
+    long_pauses: u32,
+    best_bytes_per_ns: f64,
+    until_ns: u64,
+}
+
+impl Witness {
+    pub fn watch(&mut self, report: &Report, sample: &Sample, lasted_ns: u64, outflow: &Outflow) {
+        let is_pause = has_long_pause(report, sample);
+        self.long_pauses = self.long_pauses.saturating_add(is_pause.into());
+        self.best_bytes_per_ns = self.best_bytes_per_ns.max(outflow.bytes_per_ns);
+        if self.long_pauses >= LONG_PAUSES
+            && self.best_bytes_per_ns >= LEAST_BYTES_PER_NS
+            && outflow.bytes_per_ns >= LIVE_SHARE * self.best_bytes_per_ns
+        {
+            self.until_ns = report.end_ns.saturating_add(lasted_ns.min(MAX_SILENCE_NS));
+        }
+    }
+
+    /// Whether the upload goes on, and thinning would harm the download.
+    pub fn vouches(&self, now_ns: u64) -> bool {
+        now_ns < self.until_ns
+    }
+}
+
+fn has_long_pause(report: &Report, sample: &Sample) -> bool {
+    f64::from(report.longest_gap_ns) > LONG_PAUSE_NS.max(LONG_PAUSE_SHARE * sample.rtt_ns)
+}

@@ -1,0 +1,105 @@
+//! A download beside an upload that fills the uplink.
+//!
+//! Fewer ACKs would not shorten the upload's queue, and the bursts that answer them would overflow
+//! the downlink's buffer.
+
+use std::time::{Duration, Instant};
+
+use ack_shaper_lab::{
+    link::{Direction, LinkConfig},
+    testbed::{Testbed, Transfer},
+    units::Rate,
+};
+use anyhow::{Result, ensure};
+
+use crate::{
+    case,
+    support::{
+        daemon::Daemon,
+        harness::{Need, Test},
+        rig::ENDLESS,
+        wait_until,
+    },
+};
+
+pub fn tests() -> Vec<Test> {
+    vec![
+        case!(the_usual_share_of_acks_passes_while_an_upload_fills_the_uplink).needs(Need::Host),
+        case!(acks_keep_passing_while_they_crowd_our_own_upload).needs(Need::Host),
+    ]
+}
+
+fn thin_link(down_mbit: u64) -> Result<Testbed> {
+    let link = LinkConfig::new(
+        Rate::mbit(down_mbit),
+        Rate::mbit(1),
+        Duration::from_millis(30),
+    );
+    Testbed::new(&link.with_buffer(Direction::Up, Duration::from_millis(200)))
+}
+
+/// The ACKs on the wire for each of the next `segments`.
+fn acks_per_segment(testbed: &Testbed, segments: u64) -> Result<f64> {
+    let before = testbed.wire();
+    let since = || testbed.wire().since(&before);
+    wait_until("data flows", || {
+        Ok(since().traffic.down.data_segments >= segments)
+    })?;
+    Ok(since().acks_per_segment())
+}
+
+fn wait_for_passing(testbed: &Testbed) -> Result<()> {
+    // A recovery draws many ACKs too, but does not last.
+    let mut streak = 0;
+    wait_until("ACKs pass", || {
+        streak = if acks_per_segment(testbed, 1000)? > 0.4 {
+            streak + 1
+        } else {
+            0
+        };
+        Ok(streak == 3)
+    })
+}
+
+fn the_usual_share_of_acks_passes_while_an_upload_fills_the_uplink() -> Result<()> {
+    let testbed = thin_link(50)?;
+    let daemon = Daemon::attach(&testbed.hosts.client, "eth0")?;
+    let is_thinned = || Ok(acks_per_segment(&testbed, 1000)? < 0.2);
+    let download = testbed.hosts.start(&Transfer::download(ENDLESS))?;
+    wait_until("ACKs are thinned", is_thinned)?;
+
+    let upload = testbed.hosts.start(&Transfer::upload(ENDLESS))?;
+    wait_for_passing(&testbed)?;
+    upload.stop()?;
+    wait_until("ACKs are thinned again", is_thinned)?;
+    download.stop()?;
+    daemon.stop()
+}
+
+fn acks_keep_passing_while_they_crowd_our_own_upload() -> Result<()> {
+    /// Long enough for the download to take the uplink, and for its signs of the upload to expire.
+    const WATCH: Duration = Duration::from_secs(20);
+    // Its ACKs take two thirds of the uplink. More could stall the upload, which ends the rule.
+    let testbed = thin_link(30)?;
+    let daemon = Daemon::attach(&testbed.hosts.client, "eth0")?;
+    // The download then takes most of the upload's queue for the path.
+    let upload = testbed.hosts.start(&Transfer::upload(ENDLESS))?;
+    let download = testbed.hosts.start(&Transfer::download(ENDLESS))?;
+    wait_for_passing(&testbed)?;
+
+    let start = Instant::now();
+    let (mut wire, mut offered) = (testbed.wire(), daemon.stats()?.acks_in);
+    while start.elapsed() < WATCH {
+        acks_per_segment(&testbed, 300)?;
+        let (wire_before, offered_before) = (wire, offered);
+        (wire, offered) = (testbed.wire(), daemon.stats()?.acks_in);
+        let traffic = wire.since(&wire_before).traffic;
+        // The stack itself sends far fewer for a burst or a recovery.
+        let due = (traffic.down.data_segments / 2).min(offered - offered_before);
+        let (sent, elapsed) = (traffic.up.pure_acks, start.elapsed());
+        ensure!(2 * sent >= due, "{sent} of {due} ACKs after {elapsed:?}");
+    }
+    upload.stop()?;
+    download.stop()?;
+    daemon.stop()
+}
