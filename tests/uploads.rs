@@ -17,7 +17,7 @@ use crate::{
     support::{
         daemon::Daemon,
         harness::{Need, Test},
-        rig::ENDLESS,
+        rig::{ENDLESS, acks_per_segment},
         wait_until,
     },
 };
@@ -36,16 +36,6 @@ fn thin_link(down_mbit: u64) -> Result<Testbed> {
         Duration::from_millis(30),
     );
     Testbed::new(&link.with_buffer(Direction::Up, Duration::from_millis(200)))
-}
-
-/// The ACKs on the wire for each of the next `segments`.
-fn acks_per_segment(testbed: &Testbed, segments: u64) -> Result<f64> {
-    let before = testbed.wire();
-    let since = || testbed.wire().since(&before);
-    wait_until("data flows", || {
-        Ok(since().traffic.down.data_segments >= segments)
-    })?;
-    Ok(since().acks_per_segment())
 }
 
 fn wait_for_passing(testbed: &Testbed) -> Result<()> {

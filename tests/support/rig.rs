@@ -81,11 +81,7 @@ impl Rig {
 
     /// The ACKs for each of the next data segments.
     pub fn sample(&self) -> Result<f64> {
-        let before = self.wire();
-        wait_until("data flows", || {
-            Ok(self.wire().since(&before).traffic.down.data_segments >= SAMPLE_SEGMENTS)
-        })?;
-        Ok(self.wire().since(&before).acks_per_segment())
+        acks_per_segment(self, SAMPLE_SEGMENTS)
     }
 
     /// Runs `work`, and returns the longest time meanwhile in which the client sent no ACK.
@@ -141,4 +137,14 @@ impl Trace {
     pub fn programs(&self) -> usize {
         self.tc.matches("direct-action").count() + self.tcx.concat().len() + self.xdp.len()
     }
+}
+
+/// The ACKs on the wire for each of the next `segments`.
+pub fn acks_per_segment(testbed: &Testbed, segments: u64) -> Result<f64> {
+    let before = testbed.wire();
+    let since = || testbed.wire().since(&before);
+    wait_until("data flows", || {
+        Ok(since().traffic.down.data_segments >= segments)
+    })?;
+    Ok(since().acks_per_segment())
 }
