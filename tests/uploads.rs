@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use ack_shaper_lab::{
     link::{Direction, LinkConfig},
-    testbed::{Testbed, Transfer},
+    testbed::{Amount, Testbed, Transfer},
     units::Rate,
 };
 use anyhow::{Result, ensure};
@@ -26,6 +26,7 @@ pub fn tests() -> Vec<Test> {
     vec![
         case!(the_usual_share_of_acks_passes_while_an_upload_fills_the_uplink).needs(Need::Host),
         case!(acks_keep_passing_while_they_crowd_our_own_upload).needs(Need::Host),
+        case!(a_slow_start_behind_our_own_uploads_queue_keeps_its_acks).needs(Need::Host),
     ]
 }
 
@@ -91,5 +92,29 @@ fn acks_keep_passing_while_they_crowd_our_own_upload() -> Result<()> {
     }
     upload.stop()?;
     download.stop()?;
+    daemon.stop()
+}
+
+fn a_slow_start_behind_our_own_uploads_queue_keeps_its_acks() -> Result<()> {
+    let testbed = thin_link(50)?;
+    let daemon = Daemon::attach(&testbed.hosts.client, "eth0")?;
+    let upload = testbed.hosts.start(&Transfer::upload(ENDLESS))?;
+    wait_until("the upload has filled the queue", || {
+        Ok(testbed.wire().traffic.up.data_segments >= 250)
+    })?;
+
+    // Several, because one may meet the queue at its lowest. Each ends within its slow start.
+    let (wire, offered) = (testbed.wire(), daemon.stats()?.acks_in);
+    for _ in 0..8 {
+        let download = Transfer::download(Amount::Bytes(300_000));
+        testbed.hosts.transfer(&download)?;
+    }
+    let offered = daemon.stats()?.acks_in - offered;
+    let sent = testbed.wire().since(&wire).traffic.up.pure_acks;
+    ensure!(
+        offered > 500 && 4 * sent >= 3 * offered,
+        "{sent} of {offered} ACKs"
+    );
+    upload.stop()?;
     daemon.stop()
 }

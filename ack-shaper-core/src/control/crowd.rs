@@ -1,6 +1,8 @@
 //! What else uses the link, which no single flow can see.
 
-use super::{MS, low_latency::Steered, outflow::Outflow, path::Sample, upload::Upload};
+use super::{
+    MS, head_start::Verdict, low_latency::Steered, outflow::Outflow, path::Sample, upload::Upload,
+};
 use crate::Report;
 
 /// The count is a mean over about this time. Downloads that start together flood the uplink until
@@ -19,7 +21,7 @@ const FEW_FLOWS: f64 = 2.5;
 pub struct Crowd {
     flows: f64,
     at_ns: u64,
-    outflow: Outflow,
+    pub(super) outflow: Outflow,
     upload: Upload,
     pub(super) steered: Steered,
 }
@@ -46,11 +48,16 @@ impl Crowd {
 
     /// Notes a round that has [joined](Self::join), and returns whether the flow should send the
     /// stack's usual share of ACKs because of an [`Upload`].
-    pub(super) fn needs_all_acks(&mut self, report: &Report, sample: &Sample) -> bool {
+    pub(super) fn needs_all_acks(
+        &mut self,
+        report: &Report,
+        sample: &Sample,
+        start: Verdict,
+    ) -> bool {
         if self.flows > FEW_FLOWS {
             self.upload = Upload::default();
             return false;
         }
-        self.upload.update(report, sample, &self.outflow)
+        self.upload.update(report, sample, &self.outflow, start) || start.needs_every_ack()
     }
 }

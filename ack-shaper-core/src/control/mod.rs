@@ -5,6 +5,7 @@ mod alpha;
 mod auto;
 mod crowd;
 mod estimate_cwnd;
+mod head_start;
 mod low_latency;
 mod minimum;
 mod outflow;

@@ -44,6 +44,10 @@ impl Outflow {
         self.bytes_per_ns = (self.bytes_per_ns * SMOOTHING_NS + bytes) / span_ns;
     }
 
+    pub fn bytes_per_ns(&self) -> f64 {
+        self.bytes_per_ns
+    }
+
     /// Whether our upload explains a round in which ACKs queued for `queue_ns`. That may be only
     /// the top of the queue, because a download that starts behind it takes the rest for the path.
     pub fn explains(&self, report: &Report, sample: &Sample, queue_ns: f64) -> bool {

@@ -6,6 +6,7 @@
 
 use super::{
     MS,
+    head_start::Verdict,
     outflow::{Outflow, Witness},
     path::Sample,
 };
@@ -70,6 +71,8 @@ struct Proof {
     /// When the signs are forgotten, unless they show again.
     ends_ns: u64,
     witness: Witness,
+    /// When the flow was born whose start is the only evidence.
+    presumed_by_ns: Option<u64>,
 }
 
 impl Proof {
@@ -79,6 +82,7 @@ impl Proof {
             latest_ns: now_ns,
             ends_ns: now_ns,
             witness: Witness::default(),
+            presumed_by_ns: None,
         }
     }
 
@@ -99,7 +103,13 @@ impl Proof {
 
 impl Upload {
     /// Notes a round, and returns whether an upload fills the uplink.
-    pub fn update(&mut self, report: &Report, sample: &Sample, outflow: &Outflow) -> bool {
+    pub fn update(
+        &mut self,
+        report: &Report,
+        sample: &Sample,
+        outflow: &Outflow,
+        start: Verdict,
+    ) -> bool {
         let now_ns = report.end_ns;
         let forgotten_ns = now_ns.saturating_add((MEMORY_TRIPS * sample.rtt_ns) as u64);
         let last_flow_ns = self.last_flow_ns.replace(report.born_ns);
@@ -112,17 +122,37 @@ impl Upload {
         if !has_signs {
             self.suspicion = None;
         } else if self.note_suspect(report, sample) {
-            self.proof.get_or_insert(Proof::new(now_ns)).latest_ns = now_ns;
+            let proof = self.proof.get_or_insert(Proof::new(now_ns));
+            (proof.latest_ns, proof.presumed_by_ns) = (now_ns, None);
         }
+        self.note_start(report, start);
         let Some(proof) = &mut self.proof else {
             return false;
         };
-        if has_signs {
+        if has_signs || start == Verdict::Likely {
             proof.ends_ns = forgotten_ns;
         }
         let lasted_ns = now_ns.saturating_sub(proof.first_ns);
         proof.witness.watch(report, sample, lasted_ns, outflow);
         proof.is_trusted(now_ns)
+    }
+
+    /// No proof could form among the many ACKs that a head start lets pass, so it counts as one.
+    fn note_start(&mut self, report: &Report, start: Verdict) {
+        let presumed_by_ns = Some(report.born_ns);
+        match start {
+            Verdict::Likely => {
+                self.proof.get_or_insert(Proof {
+                    presumed_by_ns,
+                    ..Proof::new(report.end_ns)
+                });
+            }
+            Verdict::Refuted => {
+                self.proof
+                    .take_if(|proof| proof.presumed_by_ns == presumed_by_ns);
+            }
+            Verdict::Unknown | Verdict::Possible => {}
+        }
     }
 
     /// Returns whether this round meets the [`Standard`].

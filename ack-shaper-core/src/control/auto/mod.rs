@@ -25,7 +25,11 @@ mod slack;
 mod taper;
 mod thinness;
 
-use super::{Crowd, MS, fixed_point, path::Sample};
+use super::{
+    Crowd, MS, fixed_point,
+    head_start::{HeadStart, Verdict},
+    path::Sample,
+};
 use crate::{Guidance, Report, Settings};
 use buffer::Buffer;
 use capacity::SEGMENTS_PER_ACK;
@@ -56,6 +60,7 @@ const CROWD_FLOWS: f64 = 4.5;
 pub struct Auto {
     ramp: Ramp,
     opening: Opening,
+    head_start: HeadStart,
     slack: Slack,
     relief: Relief,
     thinness: Thinness,
@@ -81,7 +86,7 @@ impl Auto {
         }
         if report.has(Report::AFTER_IDLE) {
             // The sender starts slowly again, but the uplink is as it was.
-            (self.ramp, self.opening, self.slack) = Default::default();
+            (self.ramp, self.opening, self.head_start, self.slack) = Default::default();
         }
         // A window lasts for one trip around the loop, of which our hold is a part.
         let last_segment_time_ns = sample.rtt_ns + self.hold_ns;
@@ -154,13 +159,11 @@ impl Auto {
                 .update(report, sample, flows)
                 .map_or(0, ack_share);
         }
-        // A queue that never drains becomes part of RTTmin, and the uplink then seems wide.
-        self.is_beside_upload = (may_be_thin || self.is_beside_upload)
-            && !settings.low_latency
-            && crowd.needs_all_acks(report, sample);
-        if self.is_beside_upload {
+        if !settings.low_latency
+            && let Some(stride) = self.stride_beside_upload(report, sample, crowd, may_be_thin)
+        {
             self.pacer.forget_stride();
-            guidance.ack_share = ack_share(SEGMENTS_PER_ACK);
+            guidance.ack_share = ack_share(stride);
         }
 
         // The first report is of one segment, and its rate is chance.
@@ -192,6 +195,30 @@ impl Auto {
             guidance.max_segments = guidance.max_segments.min(ramp::TRAIN_SEGMENTS);
         }
         self.taper.note(self.hold_ns.max(guidance.ramp_ns as f64));
+    }
+
+    /// The segments for each ACK that stock Linux would send, if an upload fills the uplink.
+    fn stride_beside_upload(
+        &mut self,
+        report: &Report,
+        sample: &Sample,
+        crowd: &mut Crowd,
+        may_be_thin: bool,
+    ) -> Option<f64> {
+        let start = if self.ramp.is_slow_start() {
+            self.head_start.update(report, sample, &crowd.outflow)
+        } else {
+            Verdict::Unknown
+        };
+        // A queue that never drains becomes part of RTTmin, and the uplink then seems wide.
+        self.is_beside_upload = (may_be_thin || self.is_beside_upload || start.needs_every_ack())
+            && crowd.needs_all_acks(report, sample, start);
+        let stride = if start.needs_every_ack() {
+            1.0
+        } else {
+            SEGMENTS_PER_ACK
+        };
+        self.is_beside_upload.then_some(stride)
     }
 
     fn pace(&mut self, report: &Report, sample: &Sample, may_pace: bool) -> Option<Pace> {

@@ -2,10 +2,12 @@
 
 mod auto;
 mod crowd;
+mod head_start;
 mod low_latency;
 mod opening;
 mod pacer;
 mod slack;
+mod start;
 mod steered;
 mod thinness;
 mod upload;

@@ -1,74 +1,10 @@
 //! How `auto` lets a thin uplink pace the first rounds of slow start on a long path.
 
-use super::{Crowd, Download, Guidance, MS, MSS, Policy, Report, Scene, Settings, stride};
-
-const SEGMENT_MS: f64 = 0.25;
-
-/// A sender in slow start, behind an uplink that takes `ack_ms` for each ACK.
-struct Start {
-    download: Download,
-    crowd: Crowd,
-    scene: Scene,
-    ack_ms: f64,
-    segments: f64,
-    train_ms: f64,
-}
-
-impl Start {
-    fn new(settings: Settings, base_rtt_ms: f64, ack_ms: f64) -> Self {
-        let scene = Scene {
-            base_rtt_ms,
-            mbit: MSS / SEGMENT_MS / 125.0,
-            starved: 0.9,
-            ..Scene::BUSY
-        };
-        let mut download = Download::new(settings, base_rtt_ms);
-        download.round(scene);
-        Self {
-            download,
-            crowd: Crowd::default(),
-            scene,
-            ack_ms,
-            segments: 10.0,
-            train_ms: 10.0 * SEGMENT_MS,
-        }
-    }
-
-    fn far(ack_ms: f64) -> Self {
-        Self::new(Settings::new(Policy::Auto), 200.0, ack_ms)
-    }
-
-    /// A start whose trains have grown until the next one shows a queue on the uplink.
-    fn queued(ack_ms: f64) -> Self {
-        let mut start = Self::far(ack_ms);
-        while start.segments < 600.0 {
-            start.round();
-        }
-        start.scene.up_queue_ms = 40.0;
-        start
-    }
-
-    /// Reports a train, and works out the one that answers its ACKs.
-    fn round(&mut self) -> Guidance {
-        let acks = (self.segments / stride(self.download.guidance).unwrap_or(1.0)).ceil();
-        let acks_before = self.download.report.acks.advancing;
-        self.download.measure(self.scene);
-        let report = &mut self.download.report;
-        report.round.segments = self.segments as u32;
-        report.round.bytes = (self.segments * MSS) as u64;
-        report.longest_gap_ns = (report.duration_ns() as f64 - self.train_ms * MS) as u32;
-        report.acks.advancing = acks_before + acks as u32;
-        self.segments *= 2.0;
-        self.train_ms = (self.segments * SEGMENT_MS).max(acks * self.ack_ms);
-        let Download {
-            controller,
-            report,
-            guidance,
-        } = &mut self.download;
-        *guidance = controller.on_report_among(report, &mut self.crowd);
-        *guidance
-    }
-}
+use super::{
+    MS, Policy, Report, Scene, Settings,
+    start::{SEGMENT_MS, Start},
+    stride,
+};
 
 #[test]
 fn the_sender_keeps_to_the_downlinks_rate_and_no_round_waits_for_a_slow_uplink() {

@@ -267,15 +267,23 @@ impl Catalogue<'_> {
         // Time enough for stock's ACKs to crowd the upload out.
         add("long-upload-50-1", link(), about, 60);
 
-        // The download never sees the path without the upload's queue.
-        let about = format!("{about}, beside an upload that began 5 s earlier");
-        let case = self.add("harm/early-upload-50-1", &about, Some(link()));
-        let download = Stream {
-            start: s(5),
-            ..Stream::DOWNLOAD
+        // The downloads never see the path without the upload's queue.
+        let mut add = |name: &str, downloads: usize, start: u64, seconds: u64| {
+            let about = format!("{about}, {downloads} down, {start} s after one upload began");
+            let case = self.add(&format!("harm/early-upload-{name}"), &about, Some(link()));
+            let download = Stream {
+                start: s(start),
+                ..Stream::DOWNLOAD
+            };
+            let mut streams = vec![download; downloads];
+            streams.push(Stream::UPLOAD);
+            case.load = bulk(&streams, start, start + seconds);
+            case.targets = no_harm_targets();
         };
-        case.load = bulk(&[download, Stream::UPLOAD], 5, 35);
-        case.targets = no_harm_targets();
+        add("50-1", 1, 5, 30);
+        // A long download hides a poor slow start.
+        add("brief-50-1", 1, 3, 10);
+        add("pair-50-1", 2, 3, 10);
     }
 
     fn short_transfers(&mut self) {

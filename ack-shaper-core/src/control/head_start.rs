@@ -1,0 +1,82 @@
+//! Whether a download starts behind the queue of our own upload.
+//!
+//! It takes that queue for the path, so the signs of an [upload](super::upload) come too late:
+//! thinned trains have ended its slow start at a fraction of the window by then. A long first round
+//! trip beside an [`Outflow`] is therefore enough, until a train shows that the uplink has room.
+
+use super::{MS, outflow::Outflow, path::Sample};
+use crate::Report;
+
+/// A shorter round trip leaves no room for a queue that would matter.
+const LEAST_TRIP_NS: f64 = 60.0 * MS;
+/// An ACK with timestamps, in an Ethernet frame.
+const ACK_BYTES: f64 = 66.0;
+/// An upload with less of the uplink, such as a call, keeps no queue there. One that fills it may
+/// seem to have little more, because a train's last ACK adds nothing to its length.
+const FULL_SHARE: f64 = 0.5;
+/// A paced sender leaves long pauses only in rounds with fewer segments, and gains from thinning.
+const BURST_SEGMENTS: u32 = 32;
+
+/// What a round says about the upload's head start.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Verdict {
+    #[default]
+    Unknown,
+    /// The next train needs the uplink's pace.
+    Possible,
+    /// So will the rounds after slow start.
+    Likely,
+    /// The uplink has room.
+    Refuted,
+}
+
+impl Verdict {
+    pub fn needs_every_ack(self) -> bool {
+        matches!(self, Self::Possible | Self::Likely)
+    }
+}
+
+/// One flow's evidence, from one slow start.
+#[derive(Clone, Debug, Default)]
+pub struct HeadStart {
+    /// The ACKs that the present train answers.
+    last_acks: u32,
+    /// The upload's best rate, because the download's ACKs take some of it.
+    upload_bytes_per_ns: f64,
+    is_refuted: bool,
+}
+
+impl HeadStart {
+    /// Notes a round of slow start.
+    pub fn update(&mut self, report: &Report, sample: &Sample, outflow: &Outflow) -> Verdict {
+        self.note_train(report, sample, outflow);
+        // A faster uplink would not slow the sender's answer below twice the downlink's rate.
+        let would_pace = ACK_BYTES > sample.isat_ns * outflow.bytes_per_ns();
+        if self.is_refuted {
+            Verdict::Refuted
+        } else if sample.min_rtt_ns <= LEAST_TRIP_NS
+            || !would_pace
+            || !outflow.explains(report, sample, sample.min_rtt_ns)
+        {
+            Verdict::Unknown
+        } else if report.round.segments < BURST_SEGMENTS {
+            Verdict::Possible
+        } else {
+            Verdict::Likely
+        }
+    }
+
+    /// A train lasts at least as long as the uplink took for the ACKs that it answers.
+    fn note_train(&mut self, report: &Report, sample: &Sample, outflow: &Outflow) {
+        // Such a round is no train of this slow start.
+        if report.number == 1 || report.has(Report::AFTER_IDLE) {
+            return;
+        }
+        self.upload_bytes_per_ns = self.upload_bytes_per_ns.max(outflow.bytes_per_ns());
+        let acks = core::mem::replace(&mut self.last_acks, sample.acks.advancing);
+        // A round that ends early holds only some of the answers.
+        let answered_bytes = ACK_BYTES * f64::from(acks.min(report.round.segments));
+        let train_ns = report.duration_ns() as f64 - f64::from(report.longest_gap_ns);
+        self.is_refuted |= train_ns * self.upload_bytes_per_ns < FULL_SHARE * answered_bytes;
+    }
+}
