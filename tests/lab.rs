@@ -1,13 +1,14 @@
 //! The testbed that the other tests rely on, and the `demo` and `bench` commands built on it.
 
-use std::{fmt, fs, process::Stdio, time::Duration};
+use std::{fmt, fs, process::Stdio, thread, time::Duration};
 
 use ack_shaper_lab::{
+    bench::{self, Load, ShaperCommand, Stream, Variant},
     link::{Direction, Limit, LinkConfig},
     testbed::{Amount, Device, Exchange, Family, Frame, Hosts, Stage, Testbed, Transfer},
     units::Rate,
 };
-use anyhow::Result;
+use anyhow::{Context, Result, bail};
 use nix::{
     sys::signal::{Signal, kill},
     unistd::Pid,
@@ -18,7 +19,7 @@ use crate::{
     case,
     support::{
         daemon::{Ran, command},
-        harness::Test,
+        harness::{Need, Test},
         sockets::local_port,
         wait_until,
     },
@@ -46,6 +47,7 @@ pub fn tests() -> Vec<Test> {
         case!(a_killed_demo_leaves_no_daemon),
         case!(the_benchmark_judges_each_policy_and_writes_its_results),
         case!(the_benchmark_resumes_only_its_own_results_and_repeats_no_run),
+        case!(each_flow_of_a_load_starts_at_its_own_time_in_any_order).needs(Need::Host),
         case!(bad_options_for_the_demo_and_the_benchmark_are_explained).without_root(),
     ]
 }
@@ -278,6 +280,52 @@ fn the_benchmark_resumes_only_its_own_results_and_repeats_no_run() -> Result<()>
         fs::write(&path, text)?;
         bench("--resume --runs 1")?.failed_with(&[message])?;
     }
+    Ok(())
+}
+
+fn each_flow_of_a_load_starts_at_its_own_time_in_any_order() -> Result<()> {
+    let start = Duration::from_secs(2);
+    let mut case = bench::cases("cubic").swap_remove(0);
+    case.load = Load::Bulk {
+        streams: vec![
+            Stream {
+                start,
+                ..Stream::DOWNLOAD
+            },
+            Stream::UPLOAD,
+        ],
+        from: Duration::ZERO,
+        until: 2 * start,
+    };
+    let shaper = ShaperCommand {
+        binary: "unused".into(),
+        options: Vec::new(),
+        read_stats: || bail!("stock Linux has no shaper"),
+    };
+    let run = bench::Run {
+        case: &case,
+        variant: &Variant::Stock,
+        seed: 1,
+        shaper: &shaper,
+        is_traced: false,
+    };
+    let mut ticks = Vec::new();
+    // A run raises the priority of its thread, which other tests must not inherit.
+    thread::scope(|scope| {
+        scope
+            .spawn(|| run.measure(&mut |tick| ticks.push(tick)))
+            .join()
+            .unwrap()
+    })?;
+    let first_upload = ticks.iter().position(|tick| tick.upload_mbit > 0.0);
+    let first_download = ticks.iter().position(|tick| tick.goodput_mbit > 0.0);
+    let (upload, download) = first_upload
+        .zip(first_download)
+        .context("a flow never ran")?;
+    assert!(
+        ticks[upload].at < start && ticks[download].at > start,
+        "{ticks:?}"
+    );
     Ok(())
 }
 

@@ -89,7 +89,7 @@ impl Stream {
 /// The traffic of a run.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Load {
-    /// Bulk flows, in order of their start, measured from `from` until the run ends at `until`.
+    /// Bulk flows, measured from `from` until the run ends at `until`.
     Bulk {
         streams: Vec<Stream>,
         from: Duration,

@@ -90,6 +90,8 @@ impl Run<'_> {
         until: Duration,
         on_tick: &mut dyn FnMut(Tick),
     ) -> Result<Figures> {
+        let mut streams = streams.to_vec();
+        streams.sort_by_key(|stream| stream.start);
         // Handshakes come first, so that the flows which start at zero start together.
         let early = streams.iter().take_while(|stream| stream.start.is_zero());
         let connections = early.map(|stream| self.connect(rig, stream));

@@ -267,23 +267,31 @@ impl Catalogue<'_> {
         // Time enough for stock's ACKs to crowd the upload out.
         add("long-upload-50-1", link(), about, 60);
 
-        // The downloads never see the path without the upload's queue.
-        let mut add = |name: &str, downloads: usize, start: u64, seconds: u64| {
-            let about = format!("{about}, {downloads} down, {start} s after one upload began");
-            let case = self.add(&format!("harm/early-upload-{name}"), &about, Some(link()));
-            let download = Stream {
-                start: s(start),
-                ..Stream::DOWNLOAD
+        let mut add = |name: &str, downloads: usize, lead: u64, seconds: u64| {
+            let began = match lead {
+                0 => "begins a round trip later".to_owned(),
+                _ => format!("began {lead} s earlier"),
             };
-            let mut streams = vec![download; downloads];
-            streams.push(Stream::UPLOAD);
+            let about = format!("{about}, {downloads} down, beside an upload that {began}");
+            let case = self.add(&format!("harm/{name}-50-1"), &about, Some(link()));
+            // Unless it starts at zero, each flow shakes hands when the one before it has started.
+            let start = 1 + lead;
+            let stream = |start, stream| Stream {
+                start: s(start),
+                ..stream
+            };
+            let mut streams = vec![stream(start, Stream::DOWNLOAD); downloads];
+            streams.push(stream(1, Stream::UPLOAD));
             case.load = bulk(&streams, start, start + seconds);
             case.targets = no_harm_targets();
         };
-        add("50-1", 1, 5, 30);
-        // A long download hides a poor slow start.
-        add("brief-50-1", 1, 3, 10);
-        add("pair-50-1", 2, 3, 10);
+        // These downloads never see the path without the upload's queue.
+        add("early-upload", 1, 5, 30);
+        add("early-upload-brief", 1, 3, 10);
+        add("early-upload-pair", 2, 3, 10);
+        // These have their first ACKs thinned before there is any sign of it.
+        add("late-upload", 1, 0, 10);
+        add("late-upload-pair", 2, 0, 10);
     }
 
     fn short_transfers(&mut self) {
