@@ -4,6 +4,8 @@
 //! enough on a thin uplink to pace the sender's answer. Thinned ones arrive at once, and the burst
 //! overflows the downlink's buffer at a fraction of the window.
 
+use core::ops::Range;
+
 use super::{
     MS,
     head_start::Verdict,
@@ -46,13 +48,17 @@ const IN_COMPANY: Standard = Standard {
     trips: 2.0,
 };
 
+/// Our own upload explains the pauses in company too, but only after this time. Until then the
+/// [`Crowd`](super::Crowd) may still be counting more flows than the rule is for.
+const SETTLED_COMPANY_NS: u64 = 1500 * MILLISECOND;
+
 /// All flows on the uplink share one, because each would take the other's ACKs for an upload.
 #[derive(Clone, Debug, Default)]
 pub struct Upload {
     /// When the flow of the last round was born.
     last_flow_ns: Option<u64>,
-    /// Until when a flow is not alone.
-    company_ns: u64,
+    /// When a flow is not alone.
+    company_ns: Range<u64>,
     suspicion: Option<Suspicion>,
     proof: Option<Proof>,
 }
@@ -114,14 +120,17 @@ impl Upload {
         let forgotten_ns = now_ns.saturating_add((MEMORY_TRIPS * sample.rtt_ns) as u64);
         let last_flow_ns = self.last_flow_ns.replace(report.born_ns);
         if last_flow_ns.is_some_and(|born_ns| born_ns != report.born_ns) {
-            self.company_ns = forgotten_ns;
+            if now_ns >= self.company_ns.end {
+                self.company_ns.start = now_ns;
+            }
+            self.company_ns.end = forgotten_ns;
         }
         self.proof.take_if(|proof| proof.is_over(now_ns));
 
         let has_signs = shows_signs(report, sample, outflow);
         if !has_signs {
             self.suspicion = None;
-        } else if self.note_suspect(report, sample) {
+        } else if self.note_suspect(report, sample, outflow) {
             let proof = self.proof.get_or_insert(Proof::new(now_ns));
             (proof.latest_ns, proof.presumed_by_ns) = (now_ns, None);
         }
@@ -156,7 +165,7 @@ impl Upload {
     }
 
     /// Returns whether this round meets the [`Standard`].
-    fn note_suspect(&mut self, report: &Report, sample: &Sample) -> bool {
+    fn note_suspect(&mut self, report: &Report, sample: &Sample, outflow: &Outflow) -> bool {
         let now_ns = report.end_ns;
         let anew = Suspicion {
             since_ns: now_ns,
@@ -165,11 +174,7 @@ impl Upload {
         let Some(suspicion) = self.suspicion.replace(anew) else {
             return false;
         };
-        let standard = if now_ns < self.company_ns {
-            IN_COMPANY
-        } else {
-            ALONE
-        };
+        let standard = self.standard(report, sample, outflow);
         // Duplicates are not counted, and each segment of a recovery may draw one.
         let acks = suspicion
             .acks
@@ -185,6 +190,19 @@ impl Upload {
             self.suspicion = Some(Suspicion { acks, ..suspicion });
         }
         are_few && elapsed_ns >= needed_ns
+    }
+
+    fn standard(&self, report: &Report, sample: &Sample, outflow: &Outflow) -> Standard {
+        let now_ns = report.end_ns;
+        let is_explained = now_ns.saturating_sub(self.company_ns.start) >= SETTLED_COMPANY_NS
+            && sample
+                .uplink_queue_ns
+                .is_some_and(|queue_ns| outflow.explains(report, sample, queue_ns));
+        if now_ns >= self.company_ns.end || is_explained {
+            ALONE
+        } else {
+            IN_COMPANY
+        }
     }
 }
 

@@ -260,6 +260,19 @@ fn two_downloads_need_fewer_acks_for_longer_and_three_stay_thinned() {
 }
 
 #[test]
+fn beside_our_own_upload_two_downloads_need_no_fewer_acks_than_one_once_they_are_counted() {
+    let mut household = Household::<2>::new();
+    household.upload_mbit = 1.0;
+    let rounds = household.rounds_until(true, FULL, 10.0);
+    // The first round after 1.5 s.
+    assert!(matches!(rounds, Some(9..=10)), "{rounds:?}");
+
+    let mut household = Household::<3>::new();
+    household.upload_mbit = 1.0;
+    assert_eq!(household.rounds_until(true, FULL, 10.0), None);
+}
+
+#[test]
 fn low_latency_keeps_thinning() {
     let mut household = Household::<1>::with(Settings {
         low_latency: true,
