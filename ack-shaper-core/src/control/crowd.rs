@@ -46,8 +46,8 @@ impl Crowd {
         self.flows
     }
 
-    /// Notes a round that has [joined](Self::join), and returns whether the flow should send the
-    /// stack's usual share of ACKs because of an [`Upload`].
+    /// Notes a round, after any [`join`](Self::join), and returns whether the flow should send as
+    /// many ACKs as the stack does because of an [`Upload`].
     pub(super) fn needs_all_acks(
         &mut self,
         report: &Report,

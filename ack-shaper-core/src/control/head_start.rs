@@ -4,7 +4,7 @@
 //! thinned trains have ended its slow start at a fraction of the window by then. A long first round
 //! trip beside an [`Outflow`] is therefore enough, until a train shows that the uplink has room.
 
-use super::{MS, outflow::Outflow, path::Sample};
+use super::{MS, outflow::Outflow, path::Sample, train::Trains};
 use crate::Report;
 
 /// A shorter round trip leaves no room for a queue that would matter.
@@ -18,9 +18,8 @@ const FULL_SHARE: f64 = 0.5;
 const BURST_SEGMENTS: u32 = 32;
 
 /// What a round says about the upload's head start.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Verdict {
-    #[default]
     Unknown,
     /// The next train needs the uplink's pace.
     Possible,
@@ -39,8 +38,7 @@ impl Verdict {
 /// One flow's evidence, from one slow start.
 #[derive(Clone, Debug, Default)]
 pub struct HeadStart {
-    /// The ACKs that the present train answers.
-    last_acks: u32,
+    trains: Trains,
     /// The upload's best rate, because the download's ACKs take some of it.
     upload_bytes_per_ns: f64,
     is_refuted: bool,
@@ -66,17 +64,13 @@ impl HeadStart {
         }
     }
 
-    /// A train lasts at least as long as the uplink took for the ACKs that it answers.
     fn note_train(&mut self, report: &Report, sample: &Sample, outflow: &Outflow) {
-        // Such a round is no train of this slow start.
-        if report.number == 1 || report.has(Report::AFTER_IDLE) {
+        let Some(train) = self.trains.note(report, sample) else {
             return;
-        }
+        };
         self.upload_bytes_per_ns = self.upload_bytes_per_ns.max(outflow.bytes_per_ns());
-        let acks = core::mem::replace(&mut self.last_acks, sample.acks.advancing);
         // A round that ends early holds only some of the answers.
-        let answered_bytes = ACK_BYTES * f64::from(acks.min(report.round.segments));
-        let train_ns = report.duration_ns() as f64 - f64::from(report.longest_gap_ns);
-        self.is_refuted |= train_ns * self.upload_bytes_per_ns < FULL_SHARE * answered_bytes;
+        let answered_bytes = ACK_BYTES * f64::from(train.answered.min(report.round.segments));
+        self.is_refuted |= train.length_ns * self.upload_bytes_per_ns < FULL_SHARE * answered_bytes;
     }
 }

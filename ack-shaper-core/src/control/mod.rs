@@ -15,6 +15,7 @@ mod smartack;
 mod snapshot;
 #[cfg(test)]
 mod tests;
+mod train;
 mod uplink;
 mod upload;
 

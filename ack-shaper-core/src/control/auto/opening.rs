@@ -7,7 +7,11 @@
 
 use super::capacity::SEGMENTS_PER_ACK;
 use crate::Report;
-use crate::control::{MS, path::Sample};
+use crate::control::{
+    MS,
+    path::Sample,
+    train::{Train, Trains},
+};
 
 /// Spaced ACKs make HyStart end slow start at about half the window that the path takes, as it does
 /// without us. On a path this long that price is worth paying, as an early loss takes seconds to
@@ -41,8 +45,7 @@ const SHARED_FLOWS: f64 = 1.5;
 
 #[derive(Clone, Debug)]
 pub struct Opening {
-    /// The ACKs that the present train answers.
-    last_acks: u32,
+    trains: Trains,
     /// The least time that a segment has taken on the downlink.
     segment_ns: f64,
     /// The least time that a train has taken for each ACK. The uplink needs no longer for one.
@@ -63,7 +66,7 @@ enum Phase {
 impl Default for Opening {
     fn default() -> Self {
         Self {
-            last_acks: 0,
+            trains: Trains::default(),
             segment_ns: f64::INFINITY,
             ack_ns: f64::INFINITY,
             phase: Phase::Trains,
@@ -76,25 +79,21 @@ impl Opening {
     /// Notes a round of slow start, in which `flows` share the uplink. Returns the most segments
     /// for each ACK in the next one, on average, unless the opening is over.
     pub fn update(&mut self, report: &Report, sample: &Sample, flows: f64) -> Option<f64> {
-        // Such a round is no train of this slow start.
-        if report.number == 1 || report.has(Report::AFTER_IDLE) {
-            return None;
-        }
-        let train_ns = report.duration_ns() as f64 - f64::from(report.longest_gap_ns);
+        let train = self.trains.note(report, sample)?;
         let is_queued = sample
             .uplink_queue_ns
             .is_some_and(|queue_ns| queue_ns >= LANDING_SHARE * sample.min_rtt_ns);
         let has_trains = sample.min_rtt_ns >= SHORT_PATH_NS
             && sample.rtt_ns <= (1.0 + STANDING_SHARE) * sample.min_rtt_ns
             // A long train's queue shows only a round later, and the landing must not miss it.
-            && (GROWTH * train_ns < sample.min_rtt_ns || (self.keeps_up() && !is_queued));
+            && (GROWTH * train.length_ns < sample.min_rtt_ns || (self.keeps_up() && !is_queued));
         let needs_landing = self.keeps_up()
             && is_queued
             && flows < SHARED_FLOWS
             && self.landing_rounds < LANDING_ROUNDS;
         match self.phase {
             Phase::Trains if has_trains => {
-                let stride = self.note_train(report, sample, train_ns);
+                let stride = self.note_train(report, sample, train);
                 if self.is_worth_it(sample.min_rtt_ns) {
                     return Some(stride);
                 }
@@ -119,15 +118,14 @@ impl Opening {
         (self.landing_rounds > 0).then(|| (GROWTH * self.link_stride()).max(1.0))
     }
 
-    fn note_train(&mut self, report: &Report, sample: &Sample, train_ns: f64) -> f64 {
+    fn note_train(&mut self, report: &Report, sample: &Sample, train: Train) -> f64 {
         if sample.isat_ns > 0.0 {
             self.segment_ns = self.segment_ns.min(sample.isat_ns);
         }
-        let answered = core::mem::replace(&mut self.last_acks, sample.acks.advancing);
-        if answered == 0 {
+        if train.answered == 0 {
             return 1.0;
         }
-        self.ack_ns = self.ack_ns.min(train_ns / f64::from(answered));
+        self.ack_ns = self.ack_ns.min(train.length_ns / f64::from(train.answered));
 
         let (stride, trips) = if self.keeps_up() {
             (STRIDE_MARGIN * self.link_stride(), KEEPS_UP_TRIPS)
