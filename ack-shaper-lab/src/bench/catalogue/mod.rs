@@ -5,6 +5,7 @@
 
 mod low_latency;
 mod thin_uplinks;
+mod uploads;
 
 use std::time::Duration;
 
@@ -32,6 +33,7 @@ pub fn cases(sender: &str) -> Vec<Case> {
     catalogue.no_harm();
     catalogue.fast_and_shallow();
     catalogue.beside_an_upload();
+    catalogue.interrupted_by_an_upload();
     catalogue.short_transfers();
     catalogue.low_latency();
     catalogue.cases
@@ -248,50 +250,6 @@ impl Catalogue<'_> {
         let link = symmetric(150, 40).with_buffer(Down, ms(4));
         let about = "150/150 Mbit/s, 40 ms, buffer of 0.1 BDP";
         self.add("harm/fast-0.1bdp", about, Some(link)).targets = no_harm_targets();
-    }
-
-    /// The uplink's queue is not made of ACKs, so no hold can drain it.
-    fn beside_an_upload(&mut self) {
-        let mut add = |name: &str, link, about: &str, seconds| {
-            let about = format!("{about}, beside one upload");
-            let case = self.add(&format!("harm/{name}"), &about, Some(link));
-            case.load = bulk(&[Stream::DOWNLOAD, Stream::UPLOAD], 0, seconds);
-            case.targets = no_harm_targets();
-        };
-        add("upload-20-20", symmetric(20, 40), "20/20 Mbit/s, 40 ms", 10);
-        let about = "20/5 Mbit/s, 40 ms, 200 ms uplink buffer";
-        add("upload-20-5", thin(20, 5000, 40), about, 10);
-        let link = || thin(50, 1000, 30).with_buffer(Down, ms(15));
-        let about = "50/1 Mbit/s, 30 ms, buffer of 0.5 BDP, 200 ms uplink buffer";
-        add("upload-50-1", link(), about, 10);
-        // Time enough for stock's ACKs to crowd the upload out.
-        add("long-upload-50-1", link(), about, 60);
-
-        let mut add = |name: &str, downloads: usize, lead: u64, seconds: u64| {
-            let began = match lead {
-                0 => "begins a round trip later".to_owned(),
-                _ => format!("began {lead} s earlier"),
-            };
-            let about = format!("{about}, {downloads} down, beside an upload that {began}");
-            let case = self.add(&format!("harm/{name}-50-1"), &about, Some(link()));
-            // Unless it starts at zero, each flow shakes hands when the one before it has started.
-            let start = 1 + lead;
-            let stream = |start, stream| Stream {
-                start: s(start),
-                ..stream
-            };
-            let mut streams = vec![stream(start, Stream::DOWNLOAD); downloads];
-            streams.push(stream(1, Stream::UPLOAD));
-            case.load = bulk(&streams, start, start + seconds);
-            case.targets = no_harm_targets();
-        };
-        // These downloads never see the path without the upload's queue.
-        add("early-upload", 1, 5, 30);
-        add("early-upload-brief", 1, 3, 10);
-        add("early-upload-pair", 2, 3, 10);
-        // These have their first ACKs thinned before there is any sign of it.
-        add("late-upload", 1, 0, 10);
-        add("late-upload-pair", 2, 0, 10);
     }
 
     fn short_transfers(&mut self) {
