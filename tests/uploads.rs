@@ -7,10 +7,10 @@ use std::time::{Duration, Instant};
 
 use ack_shaper_lab::{
     link::{Direction, LinkConfig},
-    testbed::{Amount, Testbed, Transfer},
+    testbed::{Amount, Frame, Stage, Testbed, Transfer},
     units::Rate,
 };
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 
 use crate::{
     case,
@@ -27,6 +27,7 @@ pub fn tests() -> Vec<Test> {
         case!(the_usual_share_of_acks_passes_while_an_upload_fills_the_uplink).needs(Need::Host),
         case!(acks_keep_passing_while_they_crowd_our_own_upload).needs(Need::Host),
         case!(a_slow_start_behind_our_own_uploads_queue_keeps_its_acks).needs(Need::Host),
+        case!(the_acks_right_behind_a_large_request_pass).needs(Need::Host),
     ]
 }
 
@@ -117,4 +118,49 @@ fn a_slow_start_behind_our_own_uploads_queue_keeps_its_acks() -> Result<()> {
     );
     upload.stop()?;
     daemon.stop()
+}
+
+fn the_acks_right_behind_a_large_request_pass() -> Result<()> {
+    const RTT: Duration = Duration::from_millis(150);
+    let link = LinkConfig::new(Rate::mbit(20), Rate::mbit(1), RTT);
+    let testbed = Testbed::new(&link.with_buffer(Direction::Up, Duration::from_millis(200)))?;
+    let daemon = Daemon::attach(&testbed.hosts.client, "eth0")?;
+    let download = testbed.hosts.start(&Transfer::download(ENDLESS))?;
+
+    // Guidance alone would come too late for most of them, as it waits for the end of a round.
+    let mut shares = Vec::new();
+    for _ in 0..7 {
+        wait_until("ACKs are thinned", || {
+            Ok(acks_per_segment(&testbed, 1500)? < 0.2)
+        })?;
+        let frames = testbed.record();
+        let request = Transfer::upload(Amount::Bytes(14_000));
+        testbed.hosts.transfer(&request)?;
+        let frames: Vec<Frame> = frames.try_iter().collect();
+        shares.push(acks_per_segment_behind_upload(&frames, RTT / 2)?);
+    }
+    shares.sort_by(f64::total_cmp);
+    // The stack sends 0.5, and a busy machine may wake the daemon late for one or two.
+    ensure!(shares[2] > 0.3, "ACKs for each segment: {shares:.2?}");
+    ensure!(daemon.stats()?.passed["upload"] > 0);
+    download.stop()?;
+    daemon.stop()
+}
+
+/// The ACKs that left for each segment that came, within `span` of the first large frame to leave.
+fn acks_per_segment_behind_upload(frames: &[Frame], span: Duration) -> Result<f64> {
+    let times = |direction, stage, is_large: bool| {
+        frames
+            .iter()
+            .filter(move |frame| (frame.direction, frame.stage) == (direction, stage))
+            .filter(move |frame| (frame.bytes.len() > 1000) == is_large)
+            .map(|frame| frame.at)
+    };
+    let start = times(Direction::Up, Stage::Sent, true)
+        .next()
+        .context("nothing was uploaded")?;
+    let is_within = |at: &Duration| (start..start + span).contains(at);
+    let acks = times(Direction::Up, Stage::Sent, false).filter(is_within);
+    let segments = times(Direction::Down, Stage::Delivered, true).filter(is_within);
+    Ok(acks.count() as f64 / segments.count().max(1) as f64)
 }

@@ -50,6 +50,7 @@ reasons! {
     TableFull, "table_full", "the flow table is full";
     RingFull, "ring_full", "the daemon's ring buffer is filling up";
     TimerFailed, "timer_failed", "neither the kernel nor the daemon could keep a deadline";
+    Upload, "upload", "an upload has just begun, and fewer ACKs behind it would cause a burst";
 }
 
 impl Reason {

@@ -178,6 +178,30 @@ pub struct LoadConfig {
     pub padding: [u8; 3],
 }
 
+/// When the daemon lets the kernel hold ACKs.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
+pub struct Lease {
+    /// Before this time, all pass for an upload that has just begun.
+    pub from_ns: u64,
+    /// The daemon promises to release what is held until this time.
+    pub until_ns: u64,
+}
+
+impl Lease {
+    /// Why no ACK may be held now.
+    #[inline(always)]
+    pub const fn obstacle(&self, now_ns: u64) -> Option<Reason> {
+        if now_ns >= self.until_ns {
+            Some(Reason::NoDaemon)
+        } else if now_ns < self.from_ns {
+            Some(Reason::Upload)
+        } else {
+            None
+        }
+    }
+}
+
 /// The size of the event ring. It holds a report and a frame from each of 10,000 flows.
 pub const RING_BYTES: usize = 4 << 20;
 

@@ -23,7 +23,7 @@ use crate::{
     config,
     exchange::exchange,
     frame::Skb,
-    maps::{CANDIDATES, FLOWS, count, lease_is_valid, now_ns, ring_is_crowded},
+    maps::{CANDIDATES, FLOWS, count, lease_obstacle, now_ns, ring_is_crowded},
     parse, routine,
     slot::Slot,
     timer,
@@ -162,8 +162,8 @@ fn release(skb: Skb, packet: &Packet, slot: Option<Slot>) -> Fate {
 fn shape(skb: Skb, packet: &Packet, slot: Slot) -> Fate {
     let settings = config::settings();
     let now_ns = now_ns();
-    let obstacle = if !lease_is_valid(now_ns) {
-        Some(Reason::NoDaemon)
+    let obstacle = if let Some(reason) = lease_obstacle(now_ns) {
+        Some(reason)
     } else if !packet.segment.is_pure_ack() {
         None
     } else if !slot.peek(Flow::is_holding) && ring_is_crowded() {

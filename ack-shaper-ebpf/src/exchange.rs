@@ -11,7 +11,7 @@ use network_types::tcp::TcpHdr;
 use crate::{
     config,
     frame::Skb,
-    maps::{count, lease_is_valid, now_ns},
+    maps::{count, lease_obstacle, now_ns},
     slot::Slot,
     timer,
 };
@@ -23,7 +23,7 @@ pub fn exchange(skb: Skb, packet: &Packet, slot: Slot) -> bool {
         return false;
     }
     let now_ns = now_ns();
-    if !lease_is_valid(now_ns) || !skb.make_writable() {
+    if lease_obstacle(now_ns).is_some() || !skb.make_writable() {
         return false;
     }
     let Some(timer_ns) = swap(skb, packet, slot, now_ns) else {

@@ -1,8 +1,8 @@
 //! The maps. The daemon sets the sizes of the three tables when it loads them.
 
 use ack_shaper_core::{
-    Candidate, FlowKey, Guidance,
-    records::{Counters, RING_BYTES},
+    Candidate, FlowKey, Guidance, Reason,
+    records::{Counters, Lease, RING_BYTES},
 };
 use aya_ebpf::{
     bindings::{BPF_RB_AVAIL_DATA, bpf_spin_lock, bpf_timer},
@@ -28,9 +28,8 @@ pub static GUIDANCE: HashMap<FlowKey, Guidance, 1> = HashMap::new();
 #[btf_map]
 pub static EVENTS: RingBuf<(), RING_BYTES> = RingBuf::new();
 
-/// The time until which the daemon promises to release what is held.
 #[btf_map]
-static LEASE: Array<u64, 1> = Array::new();
+static LEASE: Array<Lease, 1> = Array::new();
 
 #[btf_map]
 static COUNTERS: PerCpuArray<Counters, 1> = PerCpuArray::new();
@@ -51,7 +50,15 @@ pub fn count(update: impl FnOnce(&mut Counters)) {
 
 #[inline(always)]
 pub fn lease_is_valid(now_ns: u64) -> bool {
-    LEASE.get(0).is_some_and(|&until_ns| now_ns < until_ns)
+    LEASE.get(0).is_some_and(|lease| now_ns < lease.until_ns)
+}
+
+/// Why the daemon lets no ACK be held now.
+#[inline(always)]
+pub fn lease_obstacle(now_ns: u64) -> Option<Reason> {
+    LEASE
+        .get(0)
+        .map_or(Some(Reason::NoDaemon), |lease| lease.obstacle(now_ns))
 }
 
 /// Whether the ring is half full. The other half is kept for ACKs that are held already.

@@ -8,7 +8,7 @@ use crate::{
     config,
     egress::Fate,
     frame::Skb,
-    maps::{count, lease_is_valid},
+    maps::{count, lease_obstacle},
     slot::Slot,
 };
 
@@ -17,7 +17,7 @@ use crate::{
 pub fn handle(skb: Skb, packet: &Packet, slot: Slot) -> Option<Fate> {
     if !skb.fits(packet)
         || skb.is_from_packet_socket()
-        || !lease_is_valid(slot.peek(Flow::arrived_ns))
+        || lease_obstacle(slot.peek(Flow::arrived_ns)).is_some()
     {
         None
     } else if slot.peek(Flow::is_holding) {

@@ -12,6 +12,7 @@ use ack_shaper_core::{
         Direction::{self, Egress, Ingress},
         Framing,
     },
+    records::Lease,
 };
 use anyhow::{Context, Result, bail, ensure};
 use differential::{Variant, the_object_decides_as_the_host_build_does};
@@ -225,8 +226,13 @@ fn what_may_not_be_held_passes_and_is_counted() -> Result<()> {
     download.play(&[Lose(1), Data(1), Lose(1), Data(1), Lose(1), Data(1)])?;
     download.expect_no_hold(Reason::Unsupported)?;
 
-    object.datapath.renew_lease(0)?;
-    Download::new(&mut object, Envelope::PLAIN).expect_no_hold(Reason::NoDaemon)
+    // A lease that has lapsed is no upload's doing.
+    for (until_ns, reason) in [(u64::MAX, Reason::Upload), (0, Reason::NoDaemon)] {
+        let from_ns = u64::MAX;
+        object.datapath.set_lease(Lease { from_ns, until_ns })?;
+        Download::new(&mut object, Envelope::PLAIN).expect_no_hold(reason)?;
+    }
+    Ok(())
 }
 
 fn odd_frames_pass_as_they_are() -> Result<()> {

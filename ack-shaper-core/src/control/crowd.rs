@@ -1,7 +1,8 @@
 //! What else uses the link, which no single flow can see.
 
 use super::{
-    MS, head_start::Verdict, low_latency::Steered, outflow::Outflow, path::Sample, upload::Upload,
+    MS, low_latency::Steered, onset, outflow::Outflow, path::Sample, upload::Upload,
+    verdict::Verdict,
 };
 use crate::Report;
 
@@ -13,6 +14,8 @@ const FULL_ROUND_SEGMENTS: f64 = 8.0;
 /// More flows stay thinned beside an upload. Their ACKs would take most of the uplink from it, and
 /// a burst's loss slows only one of them.
 const FEW_FLOWS: f64 = 2.5;
+/// A flow that has not paused reports again within this many round trips.
+const REPORT_TRIPS: f64 = 2.0;
 
 /// What the flows of one interface know of each other.
 ///
@@ -23,27 +26,62 @@ pub struct Crowd {
     at_ns: u64,
     pub(super) outflow: Outflow,
     upload: Upload,
+    /// By when the flows that a surge would harm report again.
+    reported_by_ns: u64,
+    passes_until_ns: u64,
     pub(super) steered: Steered,
 }
 
 impl Crowd {
     /// Notes how many bytes the interface has [uploaded](crate::records::Counters::bytes_uploaded)
-    /// so far. Call it several times a second.
+    /// so far. Call it several times a second, and more often while [exposed](Self::is_exposed).
     pub fn note_uploaded(&mut self, now_ns: u64, total_bytes: u64) {
         self.outflow.note(now_ns, total_bytes);
+        if self
+            .outflow
+            .surge()
+            .is_some_and(|surge| surge.start == now_ns)
+        {
+            self.passes_until_ns = self.reported_by_ns;
+        }
+    }
+
+    /// Whether an upload that began now would harm a download before its next guidance.
+    pub fn is_exposed(&self, now_ns: u64) -> bool {
+        now_ns < self.reported_by_ns
+    }
+
+    /// Until when every ACK must pass, because an upload has begun since the last guidance.
+    pub fn passes_until_ns(&self) -> u64 {
+        self.passes_until_ns
     }
 
     /// Counts a round of a flow whose ACKs may be too many for the uplink, and returns the number
     /// of such flows.
     pub(super) fn join(&mut self, report: &Report) -> f64 {
+        self.flows = self.flows_at(report.end_ns);
         // Reports from different CPUs may come out of order.
-        let elapsed_ns = report.end_ns.saturating_sub(self.at_ns);
-        self.at_ns += elapsed_ns;
-        self.flows *= (1.0 - elapsed_ns as f64 / MEMORY_NS).max(0.0);
+        self.at_ns = self.at_ns.max(report.end_ns);
 
         let weight = (f64::from(report.round.segments) / FULL_ROUND_SEGMENTS).min(1.0);
         self.flows += weight * (report.duration_ns() as f64 / MEMORY_NS).min(1.0);
         self.flows
+    }
+
+    fn flows_at(&self, now_ns: u64) -> f64 {
+        self.flows * (1.0 - now_ns.saturating_sub(self.at_ns) as f64 / MEMORY_NS).max(0.0)
+    }
+
+    /// Notes that a flow is guided for its next round, after any [`join`](Self::join).
+    pub(super) fn expect_report(&mut self, report: &Report, sample: &Sample) {
+        if self.flows_at(report.end_ns) > FEW_FLOWS {
+            self.reported_by_ns = 0;
+        } else if onset::is_exposed(sample) {
+            let due_ns = report
+                .end_ns
+                .saturating_add((REPORT_TRIPS * sample.rtt_ns) as u64);
+            self.reported_by_ns = self.reported_by_ns.max(due_ns);
+        }
     }
 
     /// Notes a round, after any [`join`](Self::join), and returns whether the flow should send as
@@ -52,12 +90,12 @@ impl Crowd {
         &mut self,
         report: &Report,
         sample: &Sample,
-        start: Verdict,
+        verdict: Verdict,
     ) -> bool {
-        if self.flows > FEW_FLOWS {
+        if self.flows_at(report.end_ns) > FEW_FLOWS {
             self.upload = Upload::default();
             return false;
         }
-        self.upload.update(report, sample, &self.outflow, start) || start.needs_every_ack()
+        self.upload.update(report, sample, &self.outflow, verdict) || verdict.needs_every_ack()
     }
 }

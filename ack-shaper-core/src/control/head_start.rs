@@ -4,36 +4,20 @@
 //! thinned trains have ended its slow start at a fraction of the window by then. A long first round
 //! trip beside an [`Outflow`] is therefore enough, until a train shows that the uplink has room.
 
-use super::{MS, outflow::Outflow, path::Sample, train::Trains};
+use super::{
+    MS,
+    outflow::{ACK_BYTES, Outflow},
+    path::Sample,
+    train::Trains,
+    verdict::Verdict,
+};
 use crate::Report;
 
 /// A shorter round trip leaves no room for a queue that would matter.
 const LEAST_TRIP_NS: f64 = 60.0 * MS;
-/// An ACK with timestamps, in an Ethernet frame.
-const ACK_BYTES: f64 = 66.0;
 /// An upload with less of the uplink, such as a call, keeps no queue there. One that fills it may
 /// seem to have little more, because a train's last ACK adds nothing to its length.
 const FULL_SHARE: f64 = 0.5;
-/// A paced sender leaves long pauses only in rounds with fewer segments, and gains from thinning.
-const BURST_SEGMENTS: u32 = 32;
-
-/// What a round says about the upload's head start.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Verdict {
-    Unknown,
-    /// The next train needs the uplink's pace.
-    Possible,
-    /// So will the rounds after slow start.
-    Likely,
-    /// The uplink has room.
-    Refuted,
-}
-
-impl Verdict {
-    pub fn needs_every_ack(self) -> bool {
-        matches!(self, Self::Possible | Self::Likely)
-    }
-}
 
 /// One flow's evidence, from one slow start.
 #[derive(Clone, Debug, Default)]
@@ -48,19 +32,15 @@ impl HeadStart {
     /// Notes a round of slow start.
     pub fn update(&mut self, report: &Report, sample: &Sample, outflow: &Outflow) -> Verdict {
         self.note_train(report, sample, outflow);
-        // A faster uplink would not slow the sender's answer below twice the downlink's rate.
-        let would_pace = ACK_BYTES > sample.isat_ns * outflow.bytes_per_ns();
         if self.is_refuted {
             Verdict::Refuted
         } else if sample.min_rtt_ns <= LEAST_TRIP_NS
-            || !would_pace
+            || !outflow.would_pace(sample)
             || !outflow.explains(report, sample, sample.min_rtt_ns)
         {
             Verdict::Unknown
-        } else if report.round.segments < BURST_SEGMENTS {
-            Verdict::Possible
         } else {
-            Verdict::Likely
+            Verdict::of_paused_round(report)
         }
     }
 

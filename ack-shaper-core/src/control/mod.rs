@@ -8,6 +8,7 @@ mod estimate_cwnd;
 mod head_start;
 mod low_latency;
 mod minimum;
+mod onset;
 mod outflow;
 mod path;
 mod shaper;
@@ -18,6 +19,7 @@ mod tests;
 mod train;
 mod uplink;
 mod upload;
+mod verdict;
 
 pub use accumulate::Accumulate;
 pub use crowd::Crowd;

@@ -3,13 +3,23 @@
 //! A download's round trips show an [upload](super::upload) only while it dominates the uplink's
 //! queue, and while that queue is younger than RTTmin. Its own bytes show it all the time.
 
+use core::ops::Range;
+
 use super::{MS, path::Sample};
 use crate::{Report, SECOND};
 
+/// An ACK with timestamps, in an Ethernet frame.
+pub const ACK_BYTES: f64 = 66.0;
 /// The rate is a mean over about this time.
 const SMOOTHING_NS: f64 = 500.0 * MS;
 /// 100 kbit/s. Less is a request or two, and the upload is another host's.
 const LEAST_BYTES_PER_NS: f64 = 100e3 / 8e9;
+/// A *surge* is half a first window or more
+const SURGE_BYTES: f64 = 6000.0;
+/// within about this time,
+const SURGE_NS: f64 = 100.0 * MS;
+/// if that is this share of the bytes in the mean. A steady flow has a fifth.
+const SURGE_SHARE: f64 = 0.5;
 /// The upload goes on while it has this share of its best rate.
 const LIVE_SHARE: f64 = 1.0 / 16.0;
 /// ACKs can crowd it out until it times out several times in a row. So a silence ends it only
@@ -32,6 +42,9 @@ pub struct Outflow {
     /// The time and the count of the last reading.
     last: Option<(u64, u64)>,
     bytes_per_ns: f64,
+    /// The same over a shorter time.
+    recent_bytes_per_ns: f64,
+    surge: Option<Range<u64>>,
 }
 
 impl Outflow {
@@ -39,13 +52,39 @@ impl Outflow {
         let Some((then_ns, before)) = self.last.replace((now_ns, total_bytes)) else {
             return;
         };
-        let span_ns = SMOOTHING_NS + now_ns.saturating_sub(then_ns) as f64;
+        let was_surging = self.is_surging();
+        let elapsed_ns = now_ns.saturating_sub(then_ns) as f64;
         let bytes = total_bytes.saturating_sub(before) as f64;
-        self.bytes_per_ns = (self.bytes_per_ns * SMOOTHING_NS + bytes) / span_ns;
+        let smooth = |rate: f64, span_ns: f64| (rate * span_ns + bytes) / (span_ns + elapsed_ns);
+        self.bytes_per_ns = smooth(self.bytes_per_ns, SMOOTHING_NS);
+        self.recent_bytes_per_ns = smooth(self.recent_bytes_per_ns, SURGE_NS);
+        if self.is_surging() && !was_surging {
+            self.surge = Some(now_ns..now_ns);
+        } else if let Some(surge) = &mut self.surge
+            && bytes > 0.0
+        {
+            surge.end = now_ns;
+        }
+    }
+
+    fn is_surging(&self) -> bool {
+        self.recent_bytes_per_ns * SURGE_NS
+            >= SURGE_BYTES.max(SURGE_SHARE * self.bytes_per_ns * SMOOTHING_NS)
+    }
+
+    /// From the reading that showed the latest surge to the latest one with more bytes.
+    pub fn surge(&self) -> Option<Range<u64>> {
+        self.surge.clone()
     }
 
     pub fn bytes_per_ns(&self) -> f64 {
         self.bytes_per_ns
+    }
+
+    /// Whether an uplink of this rate would slow the answer to a bunch of ACKs below twice the
+    /// downlink's rate.
+    pub fn would_pace(&self, sample: &Sample) -> bool {
+        ACK_BYTES > sample.isat_ns * self.bytes_per_ns
     }
 
     /// Whether our upload explains a round in which ACKs queued for `queue_ns`. That may be only
@@ -84,6 +123,6 @@ impl Witness {
     }
 }
 
-fn has_long_pause(report: &Report, sample: &Sample) -> bool {
+pub fn has_long_pause(report: &Report, sample: &Sample) -> bool {
     f64::from(report.longest_gap_ns) > LONG_PAUSE_NS.max(LONG_PAUSE_SHARE * sample.rtt_ns)
 }

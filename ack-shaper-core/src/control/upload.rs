@@ -8,9 +8,9 @@ use core::ops::Range;
 
 use super::{
     MS,
-    head_start::Verdict,
     outflow::{Outflow, Witness},
     path::Sample,
+    verdict::Verdict,
 };
 use crate::{MILLISECOND, Report};
 
@@ -77,7 +77,7 @@ struct Proof {
     /// When the signs are forgotten, unless they show again.
     ends_ns: u64,
     witness: Witness,
-    /// When the flow was born whose start is the only evidence.
+    /// When the flow was born whose [`Verdict`] is the only evidence.
     presumed_by_ns: Option<u64>,
 }
 
@@ -114,7 +114,7 @@ impl Upload {
         report: &Report,
         sample: &Sample,
         outflow: &Outflow,
-        start: Verdict,
+        verdict: Verdict,
     ) -> bool {
         let now_ns = report.end_ns;
         let forgotten_ns = now_ns.saturating_add((MEMORY_TRIPS * sample.rtt_ns) as u64);
@@ -134,11 +134,11 @@ impl Upload {
             let proof = self.proof.get_or_insert(Proof::new(now_ns));
             (proof.latest_ns, proof.presumed_by_ns) = (now_ns, None);
         }
-        self.note_start(report, start);
+        self.note_verdict(report, verdict);
         let Some(proof) = &mut self.proof else {
             return false;
         };
-        if has_signs || start == Verdict::Likely {
+        if has_signs || verdict == Verdict::Likely {
             proof.ends_ns = forgotten_ns;
         }
         let lasted_ns = now_ns.saturating_sub(proof.first_ns);
@@ -146,10 +146,10 @@ impl Upload {
         proof.is_trusted(now_ns)
     }
 
-    /// No proof could form among the many ACKs that a head start lets pass, so it counts as one.
-    fn note_start(&mut self, report: &Report, start: Verdict) {
+    /// No proof could form among the many ACKs that a [`Verdict`] lets pass, so it counts as one.
+    fn note_verdict(&mut self, report: &Report, verdict: Verdict) {
         let presumed_by_ns = Some(report.born_ns);
-        match start {
+        match verdict {
             Verdict::Likely => {
                 self.proof.get_or_insert(Proof {
                     presumed_by_ns,

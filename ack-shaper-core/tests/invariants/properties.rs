@@ -36,7 +36,12 @@ fn circumstances() -> impl Strategy<Value = Circumstances> {
         500 * MILLISECOND,
     ];
     const DELAYS: &[u64] = &[0, 50 * MICROSECOND, 5 * MILLISECOND];
-    const OBSTACLES: &[Reason] = &[Reason::NoDaemon, Reason::RingFull, Reason::Unsupported];
+    const OBSTACLES: &[Reason] = &[
+        Reason::NoDaemon,
+        Reason::RingFull,
+        Reason::Unsupported,
+        Reason::Upload,
+    ];
     (
         select(HOLDS),
         any::<[bool; 3]>(),

@@ -9,7 +9,9 @@ use std::{
     time::Duration,
 };
 
-use ack_shaper_core::{Controller, Flow, FlowKey, Guidance, MILLISECOND, Report, control::Crowd};
+use ack_shaper_core::{
+    Controller, Flow, FlowKey, Guidance, MILLISECOND, Report, control::Crowd, records::Lease,
+};
 use anyhow::Result;
 use aya_log::EbpfLogger;
 use tokio::{
@@ -28,6 +30,8 @@ use crate::{
 
 const LEASE_NS: u64 = 300 * MILLISECOND;
 const LEASE_RENEWAL: Duration = Duration::from_millis(100);
+/// The same while an upload's start would harm a download. Its ACKs of this long stay thinned.
+const EXPOSED_RENEWAL: Duration = Duration::from_millis(10);
 const SWEEP_PERIOD: Duration = Duration::from_secs(1);
 /// Other tasks get a turn after this many events.
 const EVENTS_PER_TURN: usize = 256;
@@ -153,15 +157,17 @@ impl Engine {
     async fn attend(self: Rc<Self>, mut events: AsyncFd<Events>) {
         let renewal = sleep(Duration::ZERO);
         tokio::pin!(renewal);
+        let mut renewed = Instant::now();
         loop {
             let alarm = self.ring_alarms();
             let retry = self.releaser.borrow().next_retry();
             tokio::select! {
                 biased;
                 () = &mut renewal => {
-                    self.update_lease();
                     self.measure_uploads();
-                    renewal.as_mut().reset(Instant::now() + LEASE_RENEWAL);
+                    self.update_lease();
+                    renewed = Instant::now();
+                    renewal.as_mut().reset(renewed + LEASE_RENEWAL);
                 }
                 Some(()) = async { sleep_until(retry?).await; Some(()) } => self.releaser.borrow_mut().retry(),
                 Some(()) = async { sleep(alarm?).await; Some(()) } => {}
@@ -173,6 +179,10 @@ impl Engine {
                         yield_now().await;
                     }
                 }
+            }
+            let soon = renewed + EXPOSED_RENEWAL;
+            if soon < renewal.deadline() && self.crowd.borrow().is_exposed(now_ns()) {
+                renewal.as_mut().reset(soon);
             }
             if self.is_leased.get() && self.is_suspended() {
                 log::warn!(
@@ -232,8 +242,11 @@ impl Engine {
     fn update_lease(&self) {
         let is_wanted = !self.is_draining.get() && !self.is_suspended();
         self.is_leased.set(is_wanted);
-        let until_ns = if is_wanted { now_ns() + LEASE_NS } else { 0 };
-        self.checked(self.datapath.borrow_mut().renew_lease(until_ns));
+        let lease = Lease {
+            from_ns: self.crowd.borrow().passes_until_ns(),
+            until_ns: if is_wanted { now_ns() + LEASE_NS } else { 0 },
+        };
+        self.checked(self.datapath.borrow_mut().set_lease(lease));
     }
 
     fn measure_uploads(&self) {

@@ -10,7 +10,7 @@ use std::io;
 use ack_shaper_core::{
     Flow, FlowKey, Guidance, Policy, Settings,
     packet::Framing,
-    records::{Counters, FlowSlot, LoadConfig},
+    records::{Counters, FlowSlot, Lease, LoadConfig},
 };
 use anyhow::{Context, Result};
 use aya::{
@@ -84,7 +84,7 @@ pub struct Datapath {
     config: Config,
     flows: HashMap<MapData, Plain<FlowKey>, Plain<FlowSlot>>,
     guidance: HashMap<MapData, Plain<FlowKey>, Plain<Guidance>>,
-    lease: Array<MapData, u64>,
+    lease: Array<MapData, Plain<Lease>>,
     counters: PerCpuArray<MapData, Plain<Counters>>,
 }
 
@@ -172,7 +172,15 @@ impl Datapath {
     /// Promises to release held ACKs until `until_ns` on the clock of [`now_ns`]. Outside a
     /// lease everything passes.
     pub fn renew_lease(&mut self, until_ns: u64) -> Result<(), MapError> {
-        self.lease.set(0, until_ns, 0)
+        self.set_lease(Lease {
+            from_ns: 0,
+            until_ns,
+        })
+    }
+
+    /// The same as [`Self::renew_lease`], for a lease that may begin later.
+    pub fn set_lease(&mut self, lease: Lease) -> Result<(), MapError> {
+        self.lease.set(0, Plain(lease), 0)
     }
 
     /// Answers a flow's report.

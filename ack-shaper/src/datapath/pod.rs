@@ -2,7 +2,7 @@
 
 use ack_shaper_core::{
     FlowKey, Guidance,
-    records::{Counters, FlowSlot, LoadConfig},
+    records::{Counters, FlowSlot, Lease, LoadConfig},
 };
 
 /// A record for which every bit pattern is valid.
@@ -14,6 +14,7 @@ trait Record: bytemuck::Pod {}
 impl Record for FlowKey {}
 impl Record for Guidance {}
 impl Record for Counters {}
+impl Record for Lease {}
 impl Record for LoadConfig {}
 
 // SAFETY: `bytemuck::Pod` promises all that aya asks for.

@@ -26,9 +26,7 @@ mod taper;
 mod thinness;
 
 use super::{
-    Crowd, MS, fixed_point,
-    head_start::{HeadStart, Verdict},
-    path::Sample,
+    Crowd, MS, fixed_point, head_start::HeadStart, onset::Onset, path::Sample, verdict::Verdict,
 };
 use crate::{Guidance, Report, Settings};
 use buffer::Buffer;
@@ -61,6 +59,7 @@ pub struct Auto {
     ramp: Ramp,
     opening: Opening,
     head_start: HeadStart,
+    onset: Onset,
     slack: Slack,
     relief: Relief,
     thinness: Thinness,
@@ -210,10 +209,12 @@ impl Auto {
         } else {
             Verdict::Unknown
         };
+        let verdict = start.max(self.onset.update(report, sample, &crowd.outflow));
+        crowd.expect_report(report, sample);
         // A queue that never drains becomes part of RTTmin, and the uplink then seems wide.
-        self.is_beside_upload = (may_be_thin || self.is_beside_upload || start.needs_every_ack())
-            && crowd.needs_all_acks(report, sample, start);
-        let stride = if start.needs_every_ack() {
+        self.is_beside_upload = (may_be_thin || self.is_beside_upload || verdict.needs_every_ack())
+            && crowd.needs_all_acks(report, sample, verdict);
+        let stride = if verdict.needs_every_ack() {
             1.0
         } else {
             SEGMENTS_PER_ACK

@@ -4,6 +4,7 @@ mod auto;
 mod crowd;
 mod head_start;
 mod low_latency;
+mod onset;
 mod opening;
 mod pacer;
 mod slack;
