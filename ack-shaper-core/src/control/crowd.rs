@@ -1,8 +1,8 @@
 //! What else uses the link, which no single flow can see.
 
 use super::{
-    MS, low_latency::Steered, onset, outflow::Outflow, path::Sample, upload::Upload,
-    verdict::Verdict,
+    MS, low_latency::Steered, onset, outflow::Outflow, path::Sample, roster::Roster,
+    upload::Upload, verdict::Verdict,
 };
 use crate::Report;
 
@@ -14,8 +14,6 @@ const FULL_ROUND_SEGMENTS: f64 = 8.0;
 /// More flows stay thinned beside an upload. Their ACKs would take most of the uplink from it, and
 /// a burst's loss slows only one of them.
 const FEW_FLOWS: f64 = 2.5;
-/// A flow that has not paused reports again within this many round trips.
-const REPORT_TRIPS: f64 = 2.0;
 
 /// What the flows of one interface know of each other.
 ///
@@ -26,8 +24,7 @@ pub struct Crowd {
     at_ns: u64,
     pub(super) outflow: Outflow,
     upload: Upload,
-    /// By when the flows that a surge would harm report again.
-    reported_by_ns: u64,
+    roster: Roster,
     passes_until_ns: u64,
     pub(super) steered: Steered,
 }
@@ -42,13 +39,13 @@ impl Crowd {
             .surge()
             .is_some_and(|surge| surge.start == now_ns)
         {
-            self.passes_until_ns = self.reported_by_ns;
+            self.passes_until_ns = self.roster.few_until_ns(now_ns).unwrap_or(0);
         }
     }
 
     /// Whether an upload that began now would harm a download before its next guidance.
     pub fn is_exposed(&self, now_ns: u64) -> bool {
-        now_ns < self.reported_by_ns
+        self.roster.few_until_ns(now_ns).is_some()
     }
 
     /// Until when every ACK must pass, because an upload has begun since the last guidance.
@@ -72,16 +69,13 @@ impl Crowd {
         self.flows * (1.0 - now_ns.saturating_sub(self.at_ns) as f64 / MEMORY_NS).max(0.0)
     }
 
-    /// Notes that a flow is guided for its next round, after any [`join`](Self::join).
-    pub(super) fn expect_report(&mut self, report: &Report, sample: &Sample) {
-        if self.flows_at(report.end_ns) > FEW_FLOWS {
-            self.reported_by_ns = 0;
-        } else if onset::is_exposed(sample) {
-            let due_ns = report
-                .end_ns
-                .saturating_add((REPORT_TRIPS * sample.rtt_ns) as u64);
-            self.reported_by_ns = self.reported_by_ns.max(due_ns);
+    /// Notes a round, and returns whether its flow is one of the [exposed](Self::is_exposed).
+    pub(super) fn enrol(&mut self, report: &Report, sample: &Sample) -> bool {
+        if !onset::could_pause(sample) {
+            return false;
         }
+        self.roster.note(report, sample);
+        self.is_exposed(report.end_ns)
     }
 
     /// Notes a round, after any [`join`](Self::join), and returns whether the flow should send as

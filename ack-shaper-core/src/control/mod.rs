@@ -11,6 +11,7 @@ mod minimum;
 mod onset;
 mod outflow;
 mod path;
+mod roster;
 mod shaper;
 mod smartack;
 mod snapshot;

@@ -25,7 +25,7 @@ const EVEN_GAP_NS: f64 = 20.0 * MS;
 const LEAST_SEGMENT_NS: f64 = 0.03 * MS;
 
 /// Whether a surge could make this flow pause.
-pub fn is_exposed(sample: &Sample) -> bool {
+pub fn could_pause(sample: &Sample) -> bool {
     sample.isat_ns == 0.0 || sample.isat_ns >= LEAST_SEGMENT_NS
 }
 
@@ -59,8 +59,7 @@ impl Onset {
         let goes_on = surge.end > report.born_ns
             && silence_ns <= sample.rtt_ns.max(report.duration_ns() as f64);
         let is_borne_out = self.calm_rounds <= CALM_ROUNDS && !self.is_paced;
-        let acks_help = is_exposed(sample) && outflow.would_pace(sample);
-        if age_ns >= OVER_NS || !goes_on || !is_borne_out || !acks_help {
+        if age_ns >= OVER_NS || !goes_on || !is_borne_out || !outflow.would_pace(sample) {
             Verdict::Unknown
         } else if age_ns >= LASTING_NS && self.calm_rounds == 0 {
             Verdict::of_paused_round(report)

@@ -209,8 +209,11 @@ impl Auto {
         } else {
             Verdict::Unknown
         };
-        let verdict = start.max(self.onset.update(report, sample, &crowd.outflow));
-        crowd.expect_report(report, sample);
+        let verdict = if crowd.enrol(report, sample) {
+            start.max(self.onset.update(report, sample, &crowd.outflow))
+        } else {
+            start
+        };
         // A queue that never drains becomes part of RTTmin, and the uplink then seems wide.
         self.is_beside_upload = (may_be_thin || self.is_beside_upload || verdict.needs_every_ack())
             && crowd.needs_all_acks(report, sample, verdict);

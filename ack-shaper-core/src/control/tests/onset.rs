@@ -231,3 +231,19 @@ fn many_downloads_stay_thinned_but_not_one_that_comes_after_them() {
     assert_eq!(host.send(FIRST_WINDOW), 80.0);
     assert_eq!(host.round(Scene::BUSY), Some(1.0));
 }
+
+#[test]
+fn downloads_are_counted_from_their_first_report() {
+    let beside = |others: u64| {
+        let mut host = Host::new();
+        for born_ns in 2..2 + others {
+            let mut other = Download::new(Settings::new(Policy::Auto), Scene::BUSY.base_rtt_ms);
+            other.report.born_ns = born_ns;
+            other.report.end_ns = host.now_ns() - (40.0 * MS) as u64;
+            other.round_among(Scene::BUSY, &mut host.crowd);
+        }
+        (host.send(FIRST_WINDOW), host.round(Scene::BUSY))
+    };
+    assert_eq!(beside(1), (80.0, Some(1.0)));
+    assert_eq!([2, 7].map(beside), [(0.0, None); 2]);
+}
