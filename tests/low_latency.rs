@@ -56,7 +56,7 @@ fn check_right_edge(record: &Record) -> Result<()> {
     for segment in record
         .on_wire
         .iter()
-        .filter(|segment| !segment.flags.any(Flags::SYN | Flags::RST))
+        .filter(|segment| !segment.flags.any(Flags::SYN))
     {
         let edge = segment.ack + (u32::from(segment.window) << scale);
         let (last_ack, last_edge) = *furthest.get_or_insert((segment.ack, edge));

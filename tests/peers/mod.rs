@@ -10,10 +10,10 @@ use std::{
     time::Duration,
 };
 
-use ack_shaper_core::{Options, Segment};
+use ack_shaper_core::{Flags, Options, Segment};
 use ack_shaper_lab::{
     link::{Direction, Reordering, Schedule},
-    testbed::{Amount, Connection, Family, Flow, Namespace, Role},
+    testbed::{Amount, Connection, Family, Flow, Namespace, Role, TcpHeader},
     units::{Percent, Rate},
 };
 use anyhow::{Context, Result, ensure};
@@ -45,6 +45,7 @@ pub fn tests() -> Vec<Test> {
         case!(reordering_and_loss_both_ways_lose_no_signal),
         case!(sacks_change_places_in_a_burst_of_gaps),
         case!(a_tight_uplink_is_spared_acks_that_close_gaps),
+        case!(resets_get_through_and_are_not_taken_for_acks),
         case!(mptcp_is_left_alone).needs(mptcp),
         case!(md5_is_left_alone),
         case!(fast_open_is_shaped),
@@ -213,6 +214,38 @@ fn a_tight_uplink_is_spared_acks_that_close_gaps() -> Result<()> {
         let is_news = pair[1].ack.is_after(pair[0].ack) && !pair[0].has_dsack();
         ensure!(!is_news || record.on_wire.contains(&pair[1]), "{pair:?}");
     }
+    trial.daemon.stop()
+}
+
+/// Data that arrives after a reset draws more of them, which acknowledge nothing.
+fn resets_get_through_and_are_not_taken_for_acks() -> Result<()> {
+    let mut trial = Trial::new()?;
+    let Connection {
+        mut client,
+        mut server,
+    } = trial.connect()?;
+    let port = local_port(&client)?;
+    let mut bytes = vec![0; 400_000];
+    client.set_read_timeout(Some(PATIENCE))?;
+    setsockopt(&server, sockopt::SndBufForce, &(2 * bytes.len()))?;
+    server.write_all(&bytes)?;
+    client.read_exact(&mut bytes)?;
+
+    // The sender never learns of the end.
+    let testbed = &trial.scene.testbed;
+    testbed.filter(|frame| frame.tcp.is_none_or(|tcp| tcp.flags & TcpHeader::RST == 0));
+    client.set_linger(Some(Duration::ZERO))?;
+    drop(client);
+    server.write_all(&bytes[..10_000])?;
+    wait_until("data draws resets", || {
+        Ok(trial.witness.record(port)?.resets_sent > 2)
+    })?;
+    let (_, record) = trial.judge(port)?;
+    let mut acks = record.sent.iter().chain(&record.on_wire);
+    ensure!(
+        acks.all(|ack| ack.is_pure_ack() || ack.flags.any(Flags::SYN)),
+        "{record:?}"
+    );
     trial.daemon.stop()
 }
 

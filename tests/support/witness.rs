@@ -30,6 +30,9 @@ pub const UPPER: &str = "br0";
 pub struct Record {
     pub sent: Vec<Segment>,
     pub on_wire: Vec<Segment>,
+    /// Resets are only counted, because most have no ACK number or window to compare.
+    pub resets_sent: usize,
+    resets_on_wire: usize,
 }
 
 /// What became of a connection's pure ACKs.
@@ -87,10 +90,12 @@ impl Witness {
         };
         // The wire goes first, so that nothing seems to come from nowhere.
         for (port, segment) in self.wire.try_iter().filter_map(|frame| read(&frame)) {
-            self.records.entry(port).or_default().on_wire.push(segment);
+            let record = self.records.entry(port).or_default();
+            file(segment, &mut record.on_wire, &mut record.resets_on_wire);
         }
         for (port, segment) in self.above.take()?.iter().filter_map(|frame| read(frame)) {
-            self.records.entry(port).or_default().sent.push(segment);
+            let record = self.records.entry(port).or_default();
+            file(segment, &mut record.sent, &mut record.resets_sent);
         }
         Ok(self.records.entry(port).or_default())
     }
@@ -104,6 +109,14 @@ impl Witness {
             Ok(findings.is_ok())
         });
         Ok((findings?, self.records.remove(&port).unwrap_or_default()))
+    }
+}
+
+fn file(segment: Segment, segments: &mut Vec<Segment>, resets: &mut usize) {
+    if segment.flags.any(Flags::RST) {
+        *resets += 1;
+    } else {
+        segments.push(segment);
     }
 }
 
@@ -180,6 +193,8 @@ impl Record {
             findings.saved += 1;
         }
         ensure!(!windows.is_empty(), "no ACK was seen");
+        let (sent, on_wire) = (self.resets_sent, self.resets_on_wire);
+        ensure!(sent == on_wire, "{on_wire} of {sent} resets left");
         Ok(findings)
     }
 }
