@@ -33,12 +33,7 @@ impl Crowd {
     /// Notes how many bytes the interface has [uploaded](crate::records::Counters::bytes_uploaded)
     /// so far. Call it several times a second, and more often while [exposed](Self::is_exposed).
     pub fn note_uploaded(&mut self, now_ns: u64, total_bytes: u64) {
-        self.outflow.note(now_ns, total_bytes);
-        if self
-            .outflow
-            .surge()
-            .is_some_and(|surge| surge.start == now_ns)
-        {
+        if self.outflow.note(now_ns, total_bytes) {
             self.passes_until_ns = self.roster.few_until_ns(now_ns).unwrap_or(0);
         }
     }

@@ -48,9 +48,10 @@ pub struct Outflow {
 }
 
 impl Outflow {
-    pub fn note(&mut self, now_ns: u64, total_bytes: u64) {
+    /// Notes a reading, and returns whether a surge begins with it.
+    pub fn note(&mut self, now_ns: u64, total_bytes: u64) -> bool {
         let Some((then_ns, before)) = self.last.replace((now_ns, total_bytes)) else {
-            return;
+            return false;
         };
         let was_surging = self.is_surging();
         let elapsed_ns = now_ns.saturating_sub(then_ns) as f64;
@@ -58,13 +59,15 @@ impl Outflow {
         let smooth = |rate: f64, span_ns: f64| (rate * span_ns + bytes) / (span_ns + elapsed_ns);
         self.bytes_per_ns = smooth(self.bytes_per_ns, SMOOTHING_NS);
         self.recent_bytes_per_ns = smooth(self.recent_bytes_per_ns, SURGE_NS);
-        if self.is_surging() && !was_surging {
+        let begins = self.is_surging() && !was_surging;
+        if begins {
             self.surge = Some(now_ns..now_ns);
         } else if let Some(surge) = &mut self.surge
             && bytes > 0.0
         {
             surge.end = now_ns;
         }
+        begins
     }
 
     fn is_surging(&self) -> bool {
