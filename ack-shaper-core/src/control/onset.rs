@@ -16,6 +16,8 @@ use crate::{MILLISECOND, Report};
 const LASTING_NS: u64 = 1000 * MILLISECOND;
 /// From this age on, only an upload's signs count.
 const OVER_NS: u64 = 2000 * MILLISECOND;
+/// On a long path, both slow starts and their recoveries take more time than that.
+const OVER_TRIPS: f64 = 12.0;
 /// The pause shows a round after the surge, and a round may end just before it. If more rounds go
 /// without one, the upload keeps no queue that ACKs would wait in.
 const CALM_ROUNDS: u32 = 2;
@@ -59,7 +61,8 @@ impl Onset {
         let goes_on = surge.end > report.born_ns
             && silence_ns <= sample.rtt_ns.max(report.duration_ns() as f64);
         let is_borne_out = self.calm_rounds <= CALM_ROUNDS && !self.is_paced;
-        if age_ns >= OVER_NS || !goes_on || !is_borne_out || !outflow.would_pace(sample) {
+        let over_ns = OVER_NS.max((OVER_TRIPS * sample.min_rtt_ns) as u64);
+        if age_ns >= over_ns || !goes_on || !is_borne_out || !outflow.might_pace(sample) {
             Verdict::Unknown
         } else if age_ns >= LASTING_NS && self.calm_rounds == 0 {
             Verdict::of_paused_round(report)

@@ -20,6 +20,8 @@ const SURGE_BYTES: f64 = 6000.0;
 const SURGE_NS: f64 = 100.0 * MS;
 /// if that is this share of the bytes in the mean. A steady flow has a fifth.
 const SURGE_SHARE: f64 = 0.5;
+/// Frames are counted before the uplink's queue, which a slow start fills at twice its rate.
+const SLOW_START_EXCESS: f64 = 2.0;
 /// The upload goes on while it has this share of its best rate.
 const LIVE_SHARE: f64 = 1.0 / 16.0;
 /// ACKs can crowd it out until it times out several times in a row. So a silence ends it only
@@ -88,6 +90,11 @@ impl Outflow {
     /// downlink's rate.
     pub fn would_pace(&self, sample: &Sample) -> bool {
         ACK_BYTES > sample.isat_ns * self.bytes_per_ns
+    }
+
+    /// The same for an upload that may still be in slow start.
+    pub fn might_pace(&self, sample: &Sample) -> bool {
+        ACK_BYTES > sample.isat_ns * self.bytes_per_ns / SLOW_START_EXCESS
     }
 
     /// Whether our upload explains a round in which ACKs queued for `queue_ns`. That may be only

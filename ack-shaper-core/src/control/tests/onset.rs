@@ -120,6 +120,19 @@ fn an_upload_that_lasts_counts_as_proven() {
 }
 
 #[test]
+fn on_a_long_path_the_onset_lasts_twelve_round_trips() {
+    let far = |scene| Scene {
+        base_rtt_ms: 600.0,
+        ..scene
+    };
+    let mut host = Host::with(Settings::new(Policy::Auto), far(Scene::BUSY));
+    host.begin_upload(0.8);
+    // With the queue, a round takes 760 ms.
+    assert_eq!(host.rounds(far(PAUSED)), [Some(1.0); 9]);
+    assert_eq!(host.rounds(far(PAUSED)), [Some(2.0); 5]);
+}
+
+#[test]
 fn pauses_that_end_within_the_first_second_prove_nothing() {
     let mut host = Host::new();
     host.begin_upload(0.8);
@@ -195,6 +208,18 @@ fn an_uplink_too_fast_to_pace_is_no_reason() {
     let mut host = Host::new();
     host.begin_upload(20.0);
     assert_eq!(host.rounds(PAUSED), [None; 8]);
+}
+
+#[test]
+fn an_uploads_slow_start_may_send_twice_what_the_uplink_carries() {
+    // Up to 2.3 Mbit/s, an ACK takes longer than a segment of this download.
+    let last_stride = |mbit| {
+        let mut host = Host::new();
+        host.begin_upload(mbit);
+        host.rounds::<9>(PAUSED)[8]
+    };
+    assert_eq!(last_stride(4.0), Some(1.0));
+    assert_ne!(last_stride(5.5), Some(1.0));
 }
 
 #[test]

@@ -1,9 +1,11 @@
 //! The no-harm cases beside an upload.
 
+use std::time::Duration;
+
 use super::{Catalogue, bulk, ms, no_harm_targets, s};
 use crate::bench::case::Stream;
 use crate::bench::links::{symmetric, thin};
-use crate::link::Direction::Down;
+use crate::link::Direction::{Down, Up};
 
 impl Catalogue<'_> {
     /// The uplink's queue is not made of ACKs, so no hold can drain it.
@@ -50,15 +52,28 @@ impl Catalogue<'_> {
         add("late-upload-pair", 2, 0, 10);
     }
 
-    /// The download has filled the link, with few ACKs, when the upload's first window stops them.
+    /// The download is running, with few ACKs, when the upload's first window stops them.
     pub(super) fn interrupted_by_an_upload(&mut self) {
-        let about = "30/1 Mbit/s, 50 ms, 200 ms uplink buffer, an upload begins after 3 s";
-        let case = self.add("harm/mid-upload-30-1", about, Some(thin(30, 1000, 50)));
-        let upload = Stream {
-            start: s(3),
-            ..Stream::UPLOAD
+        let mut add = |name: &str, link, about: &str, start: Duration, seconds| {
+            let about = format!("{about}, an upload begins after {} s", start.as_secs_f64());
+            let case = self.add(&format!("harm/mid-upload-{name}"), &about, Some(link));
+            let upload = Stream {
+                start,
+                ..Stream::UPLOAD
+            };
+            case.load = bulk(&[Stream::DOWNLOAD, upload], 0, seconds);
+            case.targets = no_harm_targets();
         };
-        case.load = bulk(&[Stream::DOWNLOAD, upload], 0, 12);
-        case.targets = no_harm_targets();
+        let about = "30/1 Mbit/s, 50 ms, 200 ms uplink buffer";
+        add("30-1", thin(30, 1000, 50), about, s(3), 12);
+        // This uplink is barely slow enough to pace the sender.
+        let about = "40/2.5 Mbit/s, 40 ms, 200 ms uplink buffer";
+        add("40-2.5", thin(40, 2500, 40), about, s(2), 10);
+        // Here the download is still in slow start, and it overflows the buffer 3 s later.
+        let far = thin(25, 1000, 600)
+            .with_buffer(Down, ms(150))
+            .with_buffer(Up, ms(300));
+        let about = "25/1 Mbit/s, 600 ms, buffer of 0.25 BDP, 300 ms uplink buffer";
+        add("25-1-far", far, about, ms(1600), 20);
     }
 }
