@@ -17,14 +17,12 @@ use ack_shaper_lab::{
     units::{Percent, Rate},
 };
 use anyhow::{Context, Result, ensure};
-use nix::sys::socket::{setsockopt, sockopt};
 use socket2::{Domain, Protocol, Socket, TcpKeepalive, Type};
 
 use self::trial::{BULK, Trial};
 use crate::{
     case,
     support::{
-        PATIENCE,
         harness::{Need, Test},
         scene::{self, ENDLESS, Scene, wait_for_savings},
         scripted::rules::{Duty, says_as_much},
@@ -220,15 +218,12 @@ fn a_tight_uplink_is_spared_acks_that_close_gaps() -> Result<()> {
 /// Data that arrives after a reset draws more of them, which acknowledge nothing.
 fn resets_get_through_and_are_not_taken_for_acks() -> Result<()> {
     let mut trial = Trial::new()?;
+    let mut bytes = vec![0; 400_000];
     let Connection {
         mut client,
         mut server,
-    } = trial.connect()?;
+    } = trial.serve(&bytes)?;
     let port = local_port(&client)?;
-    let mut bytes = vec![0; 400_000];
-    client.set_read_timeout(Some(PATIENCE))?;
-    setsockopt(&server, sockopt::SndBufForce, &(2 * bytes.len()))?;
-    server.write_all(&bytes)?;
     client.read_exact(&mut bytes)?;
 
     // The sender never learns of the end.
@@ -329,16 +324,10 @@ fn zero_windows_and_keep_alives_get_through() -> Result<()> {
         .hosts
         .client
         .sysctl("net.ipv4.tcp_rmem", "4096 1500000 1500000")?;
-    let Connection {
-        mut client,
-        mut server,
-    } = trial.connect()?;
-    let port = local_port(&client)?;
     let mut bytes = vec![0; 1_700_000];
     fastrand::Rng::with_seed(1).fill(&mut bytes);
-    client.set_read_timeout(Some(PATIENCE))?;
-    setsockopt(&server, sockopt::SndBufForce, &(2 * bytes.len()))?;
-    server.write_all(&bytes)?;
+    let Connection { mut client, server } = trial.serve(&bytes)?;
+    let port = local_port(&client)?;
 
     let probes = |name: &str, host: &Namespace| anyhow::Ok(host.counters()?[name]);
     let hosts = &trial.scene.hosts;

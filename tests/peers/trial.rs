@@ -1,12 +1,16 @@
 //! A shaped client whose ACKs are recorded above the hook and on the wire.
 
+use std::io::Write;
+
 use ack_shaper_lab::{
     link::{Direction, LinkConfig},
     testbed::{Amount, Connection, Device, Family, Flow},
 };
 use anyhow::{Result, ensure};
+use nix::sys::socket::{setsockopt, sockopt};
 
 use crate::support::{
+    PATIENCE,
     daemon::Daemon,
     scene::{self, ENDLESS, Scene, wait_for_savings},
     sockets::local_port,
@@ -39,6 +43,15 @@ impl Trial {
 
     pub fn connect(&self) -> Result<Connection> {
         self.scene.hosts.connect(Family::V4, "cubic")
+    }
+
+    /// Connects, and queues all of `bytes` at the server, whether or not the client reads.
+    pub fn serve(&self, bytes: &[u8]) -> Result<Connection> {
+        let mut connection = self.connect()?;
+        connection.client.set_read_timeout(Some(PATIENCE))?;
+        setsockopt(&connection.server, sockopt::SndBufForce, &(2 * bytes.len()))?;
+        connection.server.write_all(bytes)?;
+        Ok(connection)
     }
 
     pub fn sysctl_at_both_ends(&self, name: &str, value: &str) -> Result<()> {
