@@ -13,6 +13,7 @@
 pub mod control;
 pub mod flow;
 mod guidance;
+mod latch;
 pub mod packet;
 mod reason;
 pub mod records;
@@ -25,6 +26,7 @@ mod settings;
 pub use control::{Controller, FlowState, Shaper, Snapshot};
 pub use flow::{Candidate, Flow, Verdict};
 pub use guidance::Guidance;
+pub use latch::Latch;
 pub use reason::Reason;
 pub use records::FlowKey;
 pub use report::{AckTally, Report, Round};

@@ -51,6 +51,7 @@ reasons! {
     RingFull, "ring_full", "the daemon's ring buffer is filling up";
     TimerFailed, "timer_failed", "neither the kernel nor the daemon could keep a deadline";
     Upload, "upload", "an upload has just begun, and fewer ACKs behind it would cause a burst";
+    Contended, "contended", "two CPUs were handling the flow at once";
 }
 
 impl Reason {

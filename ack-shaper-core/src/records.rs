@@ -5,7 +5,7 @@ use core::net::{IpAddr, Ipv6Addr, SocketAddr};
 use bytemuck::{Pod, Zeroable};
 
 use crate::{
-    Flow, Reason, Report,
+    Flow, Latch, Reason, Report,
     packet::{Direction, Packet},
 };
 
@@ -133,6 +133,7 @@ pub struct FlowSlot<Lock = u32, Timer = [u64; 2]> {
     pub lock: Lock,
     pub padding: u32,
     pub timer: Timer,
+    pub latch: Latch,
     pub flow: Flow,
     pub frame: HeldFrame,
 }

@@ -174,13 +174,14 @@ fn shape(skb: Skb, packet: &Packet, slot: Slot) -> Fate {
     } else {
         None
     };
-    let obstacle = conceal(obstacle, now_ns);
 
     let outcome = slot.locked(
         #[inline(always)]
         |flow, held| {
+            let obstacle = obstacle.or(held.is_none().then_some(Reason::Contended));
+            let obstacle = conceal(obstacle, now_ns);
             let outcome = flow.judge(&settings, now_ns, &packet.segment, obstacle);
-            if matches!(outcome.verdict, Verdict::Hold) {
+            if let (Verdict::Hold, Some(held)) = (outcome.verdict, held) {
                 skb.keep(outcome.window, held);
             }
             outcome

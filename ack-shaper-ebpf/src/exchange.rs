@@ -53,6 +53,7 @@ fn swap(skb: Skb, packet: &Packet, slot: Slot, now_ns: u64) -> Option<NonZero<u6
     let deadline_ns = slot.locked(
         #[inline(always)]
         |flow, held| {
+            let held = held?;
             if !held.is_laid_out_like(packet, skb.meta().len) || !skb.has_labels_of(held) {
                 return None;
             }

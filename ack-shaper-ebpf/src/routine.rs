@@ -1,15 +1,16 @@
 //! The short way for most ACKs of a download.
 //!
-//! Each call is costly on a CPU that guards its returns, so this makes none but for the lock.
+//! Each call is costly on a CPU that guards its returns, so this makes none but for the lock
+//! of an ACK that passes.
 
-use ack_shaper_core::{Flow, packet::Packet};
+use ack_shaper_core::{Flow, Reason, packet::Packet};
 
 use crate::{
     config,
     egress::Fate,
     frame::Skb,
     maps::{count, lease_obstacle},
-    slot::Slot,
+    slot::{Replacement, Slot},
 };
 
 /// The fate of a routine ACK, or `None` for any other segment.
@@ -21,7 +22,7 @@ pub fn handle(skb: Skb, packet: &Packet, slot: Slot) -> Option<Fate> {
     {
         None
     } else if slot.peek(Flow::is_holding) {
-        replace_held(skb, packet, slot).then_some(Fate::Consume)
+        replace_held(skb, packet, slot)
     } else {
         pass_routinely(packet, slot).then_some(Fate::Leave)
     }
@@ -46,22 +47,30 @@ fn pass_routinely(packet: &Packet, slot: Slot) -> bool {
     is_noted
 }
 
-/// Returns whether the ACK has taken the held one's place.
 #[inline(always)]
-fn replace_held(skb: Skb, packet: &Packet, slot: Slot) -> bool {
-    let is_replaced = skb.is_linear()
-        && slot.locked(
-            #[inline(always)]
-            |flow, held| {
-                let is_replaced = flow.replace_held(&config::settings(), &packet.segment);
-                if is_replaced {
-                    skb.keep(packet.segment.window, held);
-                }
-                is_replaced
-            },
-        );
-    if is_replaced {
-        count(|counters| counters.note_held(skb.meta().len));
+fn replace_held(skb: Skb, packet: &Packet, slot: Slot) -> Option<Fate> {
+    if !skb.is_linear() {
+        return None;
     }
-    is_replaced
+    let replacement = slot.replace(
+        #[inline(always)]
+        |flow, held| {
+            let is_replaced = flow.replace_held(&config::settings(), &packet.segment);
+            if is_replaced {
+                skb.keep(packet.segment.window, held);
+            }
+            is_replaced
+        },
+    );
+    match replacement {
+        Replacement::Refused => None,
+        Replacement::Held => {
+            count(|counters| counters.note_held(skb.meta().len));
+            Some(Fate::Consume)
+        }
+        Replacement::Crossed => {
+            count(|counters| counters.note_passed(Reason::Contended));
+            Some(Fate::Leave)
+        }
+    }
 }

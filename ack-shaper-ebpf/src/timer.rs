@@ -3,7 +3,7 @@
 use core::ffi::c_void;
 
 use ack_shaper_core::{
-    FlowKey, MILLISECOND, Policy,
+    FlowKey, Latch, MILLISECOND, Policy,
     flow::Expiry,
     records::{Alarm, HeldFrame},
 };
@@ -69,6 +69,9 @@ fn expire(slot: Slot) {
     let expiry = slot.locked(
         #[inline(always)]
         |flow, held| {
+            let Some(held) = held else {
+                return Expiry::Rearm(now_ns + Latch::RETRY_NS);
+            };
             let expiry = flow.on_timer(now_ns);
             frame = *held;
             if observing && matches!(expiry, Expiry::Release) {

@@ -1,5 +1,6 @@
 //! Crafted frames through the real object, including those that no stack here would send.
 
+mod contention;
 mod differential;
 mod exchange;
 mod object;
@@ -15,6 +16,10 @@ use ack_shaper_core::{
     records::Lease,
 };
 use anyhow::{Context, Result, bail, ensure};
+use contention::{
+    a_frame_that_is_being_replaced_is_left_alone_and_released_afterwards,
+    acks_that_race_on_two_cpus_leave_or_are_held_whole,
+};
 use differential::{Variant, the_object_decides_as_the_host_build_does};
 use exchange::a_held_sack_leaves_whole_in_place_of_the_next_unless_their_labels_differ;
 use object::{Metadata, Object};
@@ -23,7 +28,7 @@ use scattered::frames_whose_headers_are_not_linear_are_read_held_and_released;
 use crate::{
     case,
     support::{
-        harness::Test,
+        harness::{Need, Test},
         scripted::{
             frames::{DESTINATION, Envelope, HOP_BY_HOP, ROUTING, SERVICE_VLAN, VLAN},
             script::{Peers, Script, Step},
@@ -48,6 +53,9 @@ pub fn tests() -> Vec<Test> {
         case!(a_held_sack_leaves_whole_in_place_of_the_next_unless_their_labels_differ),
         case!(odd_frames_pass_as_they_are),
         case!(frames_whose_headers_are_not_linear_are_read_held_and_released),
+        case!(a_frame_that_is_being_replaced_is_left_alone_and_released_afterwards),
+        // Its two threads spin, which would starve the other tests of an emulated guest.
+        case!(acks_that_race_on_two_cpus_leave_or_are_held_whole).needs(Need::Host),
     ];
     tests.extend(
         Variant::all().map(|variant| case!(the_object_decides_as_the_host_build_does, variant)),

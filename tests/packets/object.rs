@@ -6,7 +6,7 @@ use ack_shaper_core::{
     packet::{Direction, Framing},
 };
 use anyhow::{Context, Result, bail};
-use aya::programs::{self, TestRun, TestRunOptions};
+use aya::programs::{self, SchedClassifier, TestRun, TestRunOptions};
 
 use crate::support::{is_emulated, scripted::script::greedy, wait_until};
 
@@ -37,6 +37,19 @@ pub struct Metadata {
     pub mark: u32,
     pub priority: u32,
     pub gso_size: u32,
+}
+
+/// A handle of its own on an object's egress program, which another thread may use.
+pub struct EgressHook(SchedClassifier);
+
+impl EgressHook {
+    pub fn passes(&self, frame: &[u8]) -> Result<bool> {
+        let result = self.0.test_run(TestRunOptions {
+            data_in: Some(frame),
+            ..TestRunOptions::default()
+        })?;
+        Ok(result.return_value == TC_ACT_UNSPEC)
+    }
 }
 
 pub struct Object {
@@ -98,6 +111,13 @@ impl Object {
             TC_ACT_REDIRECT if direction == Direction::Egress => Ok(None),
             verdict => bail!("{name} returned {verdict}"),
         }
+    }
+
+    pub fn egress(&self) -> Result<EgressHook> {
+        let name = Program::TcEgress.name();
+        let program = self.datapath.object().program(name).context("no program")?;
+        let copy = SchedClassifier::from_program_info(program.info()?, name.into())?;
+        Ok(EgressHook(copy))
     }
 
     /// Acts as a daemon that wants everything held.

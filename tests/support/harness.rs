@@ -56,6 +56,11 @@ impl Need {
     }
 }
 
+/// The error of a test that finds out only while it runs that the machine lacks something.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Skipped(pub &'static str);
+
 pub struct Test {
     name: String,
     needs_root: bool,
@@ -126,8 +131,11 @@ impl Test {
             // Its own transfers would otherwise starve the test that is to end them.
             favour(None);
         }
-        (self.body)().map_err(|error| format!("{error:#}"))?;
-        Ok(Completion::Completed)
+        match (self.body)() {
+            Ok(()) => Ok(Completion::Completed),
+            Err(error) if error.is::<Skipped>() => Ok(Completion::ignored_with(error)),
+            Err(error) => Err(format!("{error:#}").into()),
+        }
     }
 }
 

@@ -77,6 +77,10 @@ fn rust_flags(rust_source: PathBuf) -> Vec<String> {
         "--cfg=bpf_target_arch=\"x86_64\"",
         "-Cdebuginfo=2",
         "-Ctarget-cpu=v3",
+        // That CPU has compare-and-swap, which the target leaves out for the sake of older ones.
+        "--cfg=target_has_atomic",
+        "--cfg=target_has_atomic=\"64\"",
+        "-Aexplicit_builtin_cfgs_in_flags",
         "-Clink-arg=--btf",
         // Otherwise clearing or moving a record calls a function that works byte by byte.
         "-Clink-arg=--disable-expand-memcpy-in-order",

@@ -2,7 +2,7 @@
 //!
 //! Each field has one writer. The ingress hook writes [`Arrivals`] and the copy of the daemon's
 //! guidance, without a lock: a torn read there can only spoil an estimate. The egress hook and the
-//! timer write the rest, under the flow's lock.
+//! timer write the rest, under the flow's lock or its [`crate::Latch`].
 
 mod arrivals;
 mod candidate;

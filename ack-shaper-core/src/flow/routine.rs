@@ -37,6 +37,18 @@ impl Flow {
         is_routine
     }
 
+    /// Notes that an ACK which [`Flow::replace_held`] took leaves after all, because another CPU
+    /// crossed the [`crate::Latch`] meanwhile.
+    #[inline(always)]
+    pub fn note_crossed(&mut self) {
+        self.acks_out += 1;
+        self.reason = Reason::Contended as u64;
+        self.note_sent(self.arrivals.last_ns, self.hold.ack, self.hold.tsval);
+        self.hold.clear();
+        // The other CPU may have passed a later ACK, whose number this one then overwrote.
+        self.stack.ack = self.wire.last_acked;
+    }
+
     /// Why [`Flow::judge`] would have passed `ack` when the last data arrived, if nothing is held
     /// and [`Flow::note_routine_pass`] can do the rest. It only reads, so it needs no lock.
     #[inline(always)]

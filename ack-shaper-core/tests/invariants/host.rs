@@ -44,7 +44,7 @@ pub struct Host {
     /// The daemon's last answer.
     pub guidance: Guidance,
     candidate: Candidate,
-    flow: Option<Flow>,
+    pub flow: Option<Flow>,
     frame: Segment,
     timer_ns: Option<u64>,
     in_daemon: VecDeque<(u64, Segment)>,

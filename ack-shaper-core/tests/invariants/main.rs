@@ -3,6 +3,7 @@
 //! The kernel tests share `frames`, `rules`, `script` and `traffic`.
 
 mod checksum;
+mod crossing;
 mod download;
 mod frames;
 mod host;

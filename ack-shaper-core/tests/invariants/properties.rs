@@ -41,6 +41,7 @@ fn circumstances() -> impl Strategy<Value = Circumstances> {
         Reason::RingFull,
         Reason::Unsupported,
         Reason::Upload,
+        Reason::Contended,
     ];
     (
         select(HOLDS),

@@ -8,9 +8,9 @@ mod pod;
 use std::io;
 
 use ack_shaper_core::{
-    Flow, FlowKey, Guidance, Policy, Settings,
+    Flow, FlowKey, Guidance, Latch, Policy, Settings,
     packet::Framing,
-    records::{Counters, FlowSlot, Lease, LoadConfig},
+    records::{Counters, FlowSlot, HeldFrame, Lease, LoadConfig},
 };
 use anyhow::{Context, Result};
 use aya::{
@@ -195,17 +195,35 @@ impl Datapath {
 
     /// Looks at a flow's hold at the time that an [`Event::Alarm`] named.
     pub fn on_alarm(&self, key: &FlowKey) -> Due {
-        const BPF_F_LOCK: u64 = 4;
-        let Ok(Plain(slot)) = self.flows.get(&Plain(*key), BPF_F_LOCK) else {
+        let Some(slot) = self.locked_slot(key) else {
             return Due::Nothing;
         };
         match slot.flow.deadline_ns() {
             Some(at_ns) if at_ns > now_ns() => Due::Later(at_ns),
             Some(_) if self.config.settings.policy != Policy::Observe => {
-                events::prepare(&slot.frame, self.config.framing).map_or(Due::Nothing, Due::Now)
+                match self.whole_frame(key, slot.latch) {
+                    Some(frame) => {
+                        events::prepare(&frame, self.config.framing).map_or(Due::Nothing, Due::Now)
+                    }
+                    None => Due::Later(now_ns() + Latch::RETRY_NS),
+                }
             }
             _ => Due::Nothing,
         }
+    }
+
+    fn locked_slot(&self, key: &FlowKey) -> Option<FlowSlot> {
+        const BPF_F_LOCK: u64 = 4;
+        let Plain(slot) = self.flows.get(&Plain(*key), BPF_F_LOCK).ok()?;
+        Some(slot)
+    }
+
+    /// The held frame, unless a routine ACK may have written to it since the latch was as `before`.
+    /// The kernel copies an entry in no set order, so the latch takes a reading of its own.
+    fn whole_frame(&self, key: &FlowKey, before: Latch) -> Option<HeldFrame> {
+        let frame = self.locked_slot(key)?.frame;
+        let after = self.locked_slot(key)?.latch;
+        before.is_still_until(after).then_some(frame)
     }
 
     /// The next few hundred flows of a walk, or `None` at its end. Flows may come and go between calls.
