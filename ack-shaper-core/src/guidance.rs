@@ -56,6 +56,8 @@ impl Guidance {
     pub const TOO_FAST: u32 = 4;
     /// ACKs have queued on the uplink, and it is not known to carry all that a recovery draws.
     pub const TIGHT_UPLINK: u32 = 8;
+    /// Inside a train, an ACK that comes over `grace_ns` after the last waits that long for the next.
+    pub const PAIR_ACKS: u32 = 16;
 
     /// An answer to `report` that holds nothing.
     pub fn answering(report: &Report) -> Self {

@@ -9,8 +9,8 @@ use ack_shaper::{
     report::Ingress,
 };
 use ack_shaper_core::{
-    Candidate, Controller, Flags, Flow, FlowKey, Guidance, MILLISECOND, Policy, Reason, Report,
-    Segment, Settings, Verdict,
+    Candidate, Controller, Flags, Flow, FlowKey, Guidance, MICROSECOND, MILLISECOND, Policy,
+    Reason, Report, Segment, Settings, Verdict,
     packet::{Direction, Framing, Packet, parse},
     records::HeldFrame,
 };
@@ -288,7 +288,10 @@ impl Pair {
                 } else {
                     0
                 },
-                bits: report.number % 2 * Guidance::TIGHT_UPLINK,
+                bits: report.number % 2 * Guidance::TIGHT_UPLINK
+                    + u32::from(report.number % 5 == 4) * Guidance::PAIR_ACKS,
+                ramp_ns: MILLISECOND,
+                grace_ns: 50 * MICROSECOND,
                 ..greedy(&report)
             };
             let guidance = twin

@@ -91,11 +91,23 @@ impl Flow {
         (unacked / self.arrivals.mss.max(1) < size).then_some(u64::MAX)
     }
 
+    /// Slow start answers each ACK with two segments, so a slow uplink breaks a train into pairs.
+    #[inline(always)]
+    fn begins_pair(&self, now_ns: u64) -> bool {
+        self.guidance.has(Guidance::PAIR_ACKS)
+            && !self.hold.is_occupied()
+            && self.wire.sent_ns >= self.arrivals.train_start_ns
+            && now_ns > self.wire.sent_ns + self.guidance.grace_ns
+    }
+
     #[inline(always)]
     fn auto_deadline(&self, settings: &Settings, now_ns: u64) -> Result<Option<u64>, Reason> {
         let (guidance, arrivals, wire) = (&self.guidance, &self.arrivals, &self.wire);
         if guidance.rtt_ns == 0 {
             return Err(Reason::NoRtt);
+        }
+        if self.begins_pair(now_ns) {
+            return Ok(Some(now_ns + guidance.grace_ns));
         }
         // In slow start each ACK releases twice what it covers. So once a train has been
         // acknowledged for some time, the bottleneck has that much queued and the next ACK can

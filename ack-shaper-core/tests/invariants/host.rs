@@ -20,6 +20,9 @@ pub struct Daemon {
     pub ack_share: u32,
     /// The bits that it sets in greedy guidance.
     pub bits: u32,
+    /// The times that it sets there.
+    pub ramp_ns: u64,
+    pub grace_ns: u64,
     /// How long a held ACK takes to get through it.
     pub delay_ns: u64,
 }
@@ -39,7 +42,7 @@ pub enum Sight {
 
 pub struct Host {
     settings: Settings,
-    daemon: Daemon,
+    pub daemon: Daemon,
     controller: Controller,
     /// The daemon's last answer.
     pub guidance: Guidance,
@@ -116,6 +119,8 @@ impl Host {
                 Guidance {
                     ack_share: self.daemon.ack_share,
                     bits: self.daemon.bits,
+                    ramp_ns: self.daemon.ramp_ns,
+                    grace_ns: self.daemon.grace_ns,
                     ..greedy(&report)
                 }
             } else {

@@ -1,8 +1,9 @@
 //! The share of ACKs that the daemon asks for is the share that leaves.
 
-use ack_shaper_core::{Guidance, Settings, Verdict};
+use ack_shaper_core::{Guidance, MICROSECOND, MILLISECOND, Settings, Verdict};
 
 use crate::{
+    download::Download,
     host::{Daemon, Host, Sight},
     script::{Peers, Script, Step},
     traffic::{MSS, Traffic},
@@ -41,5 +42,37 @@ fn a_stride_between_two_of_the_stacks_is_met_on_average_and_evenly() {
         assert!((mean / wanted - 1.0).abs() < 0.01, "{wanted}: {mean}");
         let is_near = |&stride: &u32| (f64::from(stride) - wanted).abs() <= 2.0;
         assert!(strides.iter().all(is_near), "{wanted}: {strides:?}");
+    }
+}
+
+/// Which ACKs are held in a train whose pairs of segments are `pause_ns` further apart than usual.
+fn held_in_pairs(pause_ns: u64) -> Vec<bool> {
+    let mut download = Download::new(Settings::default(), Peers::USUAL);
+    download.host.daemon = Daemon {
+        is_greedy: true,
+        ack_share: Guidance::ONE,
+        bits: Guidance::PAIR_ACKS,
+        ramp_ns: MILLISECOND,
+        grace_ns: 300 * MICROSECOND,
+        ..Daemon::default()
+    };
+    download.play(&[Step::Data(40)]);
+    let verdicts = download.play(&[Step::Pause(pause_ns), Step::Data(2)].repeat(3));
+    assert_eq!(download.expiries_ns, []);
+    verdicts
+        .into_iter()
+        .map(|verdict| verdict == Verdict::Hold)
+        .collect()
+}
+
+#[test]
+fn pairs_inside_a_train_draw_one_ack_each() {
+    assert_eq!(held_in_pairs(400 * MICROSECOND), [true, false].repeat(3));
+}
+
+#[test]
+fn an_unbroken_train_and_the_start_of_a_new_one_draw_every_ack() {
+    for pause_ns in [0, 100 * MICROSECOND, 3 * MILLISECOND] {
+        assert_eq!(held_in_pairs(pause_ns), [false; 6], "{pause_ns}");
     }
 }

@@ -45,21 +45,26 @@ fn circumstances() -> impl Strategy<Value = Circumstances> {
     ];
     (
         select(HOLDS),
-        any::<[bool; 3]>(),
+        any::<[bool; 4]>(),
         select(DELAYS),
         (any::<Index>(), select(OBSTACLES)),
     )
         .prop_map(
-            |(max_hold_ns, [fixed_rtt, is_greedy, is_tight], delay_ns, obstacle)| Circumstances {
-                max_hold_ns,
-                fixed_rtt,
-                daemon: Daemon {
-                    is_greedy,
-                    ack_share: 0,
-                    bits: u32::from(is_tight) * Guidance::TIGHT_UPLINK,
-                    delay_ns,
-                },
-                obstacle,
+            |(max_hold_ns, [fixed_rtt, is_greedy, is_tight, pairs], delay_ns, obstacle)| {
+                Circumstances {
+                    max_hold_ns,
+                    fixed_rtt,
+                    daemon: Daemon {
+                        is_greedy,
+                        ack_share: 0,
+                        bits: u32::from(is_tight) * Guidance::TIGHT_UPLINK
+                            + u32::from(pairs) * Guidance::PAIR_ACKS,
+                        ramp_ns: 10 * MILLISECOND,
+                        grace_ns: u64::from(pairs) * 200 * MICROSECOND,
+                        delay_ns,
+                    },
+                    obstacle,
+                }
             },
         )
 }

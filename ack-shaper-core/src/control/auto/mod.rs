@@ -128,7 +128,7 @@ impl Auto {
         let is_shallow = !is_thin && self.buffer.is_too_small_for(wanted_ns.min(WIDE_HOLD_NS));
         let slack_ceiling_ns = if is_shallow {
             0.0
-        } else if is_thin {
+        } else if is_thin && !has_small_buffer {
             wanted_ns
         } else {
             wanted_ns.min(self.buffer.room_ns())
@@ -157,12 +157,16 @@ impl Auto {
                 .opening
                 .update(report, sample, flows)
                 .map_or(0, ack_share);
+            if guidance.ack_share != 0 && self.opening.is_on_trial(sample.min_rtt_ns) {
+                guidance.bits |= Guidance::PAIR_ACKS;
+            }
         }
         if !settings.low_latency
             && let Some(stride) = self.stride_beside_upload(report, sample, crowd, may_be_thin)
         {
             self.pacer.forget_stride();
             guidance.ack_share = ack_share(stride);
+            guidance.bits &= !Guidance::PAIR_ACKS;
         }
 
         // The first report is of one segment, and its rate is chance.

@@ -1,4 +1,4 @@
-//! The first rounds of slow start on a long or large path, in which a thin uplink may pace the sender.
+//! The first rounds of slow start, in which a thin uplink may pace the sender.
 //!
 //! The sender answers a train of ACKs at twice its pace, which overflows a small buffer long before
 //! the window fills the path. ACKs that the uplink has spaced out prevent that, and delay nothing
@@ -17,13 +17,15 @@ use crate::control::{
 /// without us. On a path this long that price is worth paying, as an early loss takes seconds to
 /// make up for.
 const LONG_PATH_NS: f64 = 60.0 * MS;
-/// So it is from this RTT on,
-const SHORT_PATH_NS: f64 = 30.0 * MS;
-/// if the path holds this many segments,
+/// So it is on a *large* path, which has this RTT
+const LARGE_PATH_NS: f64 = 30.0 * MS;
+/// and holds this many segments,
 const LARGE_PATH_SEGMENTS: f64 = 200.0;
-/// and the uplink paces them at the downlink's rate with at most this many for each ACK. A thinner
+/// if the uplink paces them at the downlink's rate with at most this many for each ACK. A thinner
 /// one would end slow start far below half the window. The first trains overstate the figure.
-const SHORT_PATH_STRIDE: f64 = 3.5;
+const LARGE_PATH_STRIDE: f64 = 3.5;
+/// The other paths from this RTT on are *small*, and have an opening only if the uplink keeps up.
+const SMALL_PATH_NS: f64 = 15.0 * MS;
 /// Each round of slow start has this many times the segments of the one before.
 const GROWTH: f64 = 2.0;
 /// If even a train's first ACK waits for this share of the RTT, other flows fill the uplink.
@@ -83,7 +85,7 @@ impl Opening {
         let is_queued = sample
             .uplink_queue_ns
             .is_some_and(|queue_ns| queue_ns >= LANDING_SHARE * sample.min_rtt_ns);
-        let has_trains = sample.min_rtt_ns >= SHORT_PATH_NS
+        let has_trains = sample.min_rtt_ns >= SMALL_PATH_NS
             && sample.rtt_ns <= (1.0 + STANDING_SHARE) * sample.min_rtt_ns
             // A long train's queue shows only a round later, and the landing must not miss it.
             && (GROWTH * train.length_ns < sample.min_rtt_ns || (self.keeps_up() && !is_queued));
@@ -118,6 +120,12 @@ impl Opening {
         (self.landing_rounds > 0).then(|| (GROWTH * self.link_stride()).max(1.0))
     }
 
+    /// Whether the next train is to show if a small path's uplink keeps up. If it does not, all of
+    /// that train's ACKs would last long enough for HyStart to end slow start at once.
+    pub fn is_on_trial(&self, min_rtt_ns: f64) -> bool {
+        self.phase == Phase::Trains && !self.ack_ns.is_finite() && self.is_small(min_rtt_ns)
+    }
+
     fn note_train(&mut self, report: &Report, sample: &Sample, train: Train) -> f64 {
         if sample.isat_ns > 0.0 {
             self.segment_ns = self.segment_ns.min(sample.isat_ns);
@@ -144,9 +152,17 @@ impl Opening {
     }
 
     fn is_worth_it(&self, min_rtt_ns: f64) -> bool {
-        let is_large = min_rtt_ns >= LARGE_PATH_SEGMENTS * self.segment_ns;
-        let is_too_thin = self.ack_ns.is_finite() && self.link_stride() > SHORT_PATH_STRIDE;
-        min_rtt_ns >= LONG_PATH_NS || (is_large && !is_too_thin)
+        if min_rtt_ns >= LONG_PATH_NS || !self.ack_ns.is_finite() {
+            true
+        } else if self.is_small(min_rtt_ns) {
+            self.keeps_up()
+        } else {
+            self.link_stride() <= LARGE_PATH_STRIDE
+        }
+    }
+
+    fn is_small(&self, min_rtt_ns: f64) -> bool {
+        min_rtt_ns < (LARGE_PATH_SEGMENTS * self.segment_ns).clamp(LARGE_PATH_NS, LONG_PATH_NS)
     }
 
     fn keeps_up(&self) -> bool {

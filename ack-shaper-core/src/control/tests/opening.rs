@@ -1,7 +1,7 @@
-//! How `auto` lets a thin uplink pace the first rounds of slow start on a long path.
+//! How `auto` lets a thin uplink pace the first rounds of slow start.
 
 use super::{
-    MS, Policy, Report, Scene, Settings,
+    Guidance, MS, Policy, Report, Scene, Settings,
     start::{SEGMENT_MS, Start},
     stride,
 };
@@ -31,14 +31,37 @@ fn a_slower_uplink_gets_no_more_acks_than_the_stack_usually_sends() {
 }
 
 #[test]
-fn small_paths_and_low_latency_have_no_opening() {
+fn very_short_paths_and_low_latency_have_no_opening() {
     let low_latency = Settings {
         low_latency: true,
         ..Settings::new(Policy::Auto)
     };
-    for (settings, rtt_ms) in [(Settings::new(Policy::Auto), 40.0), (low_latency, 200.0)] {
-        let mut start = Start::new(settings, rtt_ms, 1.0);
-        assert!((0..4).all(|_| stride(start.round()).is_none()), "{rtt_ms}");
+    for (settings, rtt_ms) in [(Settings::new(Policy::Auto), 14.0), (low_latency, 200.0)] {
+        let mut start = Start::new(settings, rtt_ms, 0.5);
+        for guidance in [(); 4].map(|()| start.round()) {
+            assert_eq!(stride(guidance), None, "{rtt_ms}");
+            assert!(!guidance.has(Guidance::PAIR_ACKS), "{rtt_ms}");
+        }
+    }
+}
+
+#[test]
+fn a_small_path_keeps_its_opening_only_if_the_second_train_shows_that_the_uplink_keeps_up() {
+    for (rtt_ms, ack_ms, keeps_up) in [(40.0, 0.5, true), (20.0, 0.5, true), (40.0, 1.0, false)] {
+        let mut start = Start::new(Settings::new(Policy::Auto), rtt_ms, ack_ms);
+        let [trial, next] = [(); 2].map(|()| start.round());
+        assert_eq!(stride(trial), Some(1.0));
+        assert!(trial.has(Guidance::PAIR_ACKS) && !next.has(Guidance::PAIR_ACKS));
+        assert_eq!(stride(next).is_some(), keeps_up, "{rtt_ms} {ack_ms}");
+    }
+}
+
+#[test]
+fn large_and_long_paths_need_no_trial() {
+    for rtt_ms in [55.0, 200.0] {
+        let first = Start::new(Settings::new(Policy::Auto), rtt_ms, 1.0).round();
+        assert_eq!(stride(first), Some(1.0));
+        assert!(!first.has(Guidance::PAIR_ACKS), "{rtt_ms}");
     }
 }
 

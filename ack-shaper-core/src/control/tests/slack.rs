@@ -1,6 +1,6 @@
-//! How a hold that was free answers a pause in the data.
+//! How a hold that was free answers a pause in the data, or a loss.
 
-use super::{Scene, hold_ms, settled};
+use super::{Scene, THIN, hold_ms, settled};
 
 /// The hold after a pause of a tenth of a round, which follows holds of 6 ms.
 fn hold_after_a_pause(base_rtt_ms: f64) -> f64 {
@@ -26,4 +26,23 @@ fn a_pause_takes_most_of_a_hold_but_no_more_than_twice_its_own_length() {
     let [far, lan] = [40.0, 1.0].map(hold_after_a_pause);
     assert_eq!(far, 1.5);
     assert!((4.5..4.7).contains(&lan), "{lan}");
+}
+
+#[test]
+fn on_a_thin_uplink_a_free_hold_stays_within_a_small_buffer_that_has_overflowed() {
+    let holds_ms = [6.0, 30.0].map(|down_queue_ms| {
+        let full = Scene {
+            down_queue_ms,
+            ..Scene::BUSY
+        };
+        let mut download = settled(full);
+        download.rounds(3, THIN);
+        download.round(full);
+        download.round(Scene {
+            has_loss: true,
+            ..full
+        });
+        hold_ms(download.rounds(40, Scene::BUSY))
+    });
+    assert!(holds_ms[0] <= 6.0 && holds_ms[1] > 12.0, "{holds_ms:?}");
 }

@@ -84,6 +84,16 @@ impl Catalogue<'_> {
                 thin(100, 1000, 40).with_buffer(Down, ms(4)),
             ),
             (
+                "50-1-shallow",
+                "50/1 Mbit/s, 40 ms, 200 ms uplink buffer, downlink buffer of 0.1 BDP",
+                thin(50, 1000, 40).with_buffer(Down, ms(4)),
+            ),
+            (
+                "40-1-shallow",
+                "40/1 Mbit/s, 50 ms, 200 ms uplink buffer, downlink buffer of 0.1 BDP",
+                thin(40, 1000, 50).with_buffer(Down, ms(5)),
+            ),
+            (
                 "20-0.2-far-shallow",
                 "20/0.2 Mbit/s, 200 ms, 200 ms uplink buffer, downlink buffer of 0.1 BDP",
                 thin(20, 200, 200).with_buffer(Down, ms(20)),
