@@ -203,7 +203,7 @@ fn shape(skb: Skb, packet: &Packet, slot: Slot) -> Fate {
             };
         }
         Verdict::Hold => {
-            slot.locked(|flow, _| flow.note_held_sent(now_ns));
+            slot.locked(|flow, _| flow.note_timer_failed(now_ns, &packet.segment));
             count_pass(Reason::TimerFailed);
         }
     }

@@ -178,6 +178,18 @@ impl Flow {
         }
     }
 
+    /// Notes that `ack` leaves in spite of a [`Verdict::Hold`], because no timer could be set.
+    /// Another CPU may have held a newer ACK since, and that one has not left.
+    #[inline(always)]
+    pub fn note_timer_failed(&mut self, now_ns: u64, ack: &Segment) {
+        self.acks_out += 1;
+        self.reason = Reason::TimerFailed as u64;
+        self.note_sent(now_ns, ack.ack, ack.tsval);
+        if self.hold.took_last(ack) {
+            self.hold.clear();
+        }
+    }
+
     /// Notes that the held ACK, if there is one, is leaving.
     #[inline(always)]
     pub fn note_held_sent(&mut self, now_ns: u64) {

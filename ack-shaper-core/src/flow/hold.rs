@@ -162,10 +162,13 @@ impl Hold {
     /// Whether `ack`, which comes from the daemon, is the one being released.
     #[inline(always)]
     pub fn is_releasing(&self, now_ns: u64, ack: &Segment) -> bool {
-        (self.is_overdue(now_ns) || self.state == RELEASED)
-            && self.ack == ack.ack
-            && self.tsval == ack.tsval
-            && self.sack[0] == ack.sack[0]
+        (self.is_overdue(now_ns) || self.state == RELEASED) && self.took_last(ack)
+    }
+
+    /// Whether no other ACK has been held since `ack`.
+    #[inline(always)]
+    pub fn took_last(&self, ack: &Segment) -> bool {
+        self.ack == ack.ack && self.tsval == ack.tsval && self.sack[0] == ack.sack[0]
     }
 
     #[inline(always)]

@@ -1,4 +1,4 @@
-//! A routine ACK and another CPU's segment, in each order in which their steps can fall.
+//! An ACK and another CPU's segment, in each order in which their steps can fall.
 
 use ack_shaper_core::{
     Flow, Latch, Reason, SECOND, Segment, Settings, Verdict, flow::Expiry, packet::Direction,
@@ -49,8 +49,8 @@ fn race(flow: &mut Flow, ack: &Segment, rival: &Segment, turn: Turn) -> bool {
     is_replaced
 }
 
-#[test]
-fn a_crossed_ack_leaves_nothing_held_and_the_latest_ack_remembered() {
+/// A flow that holds an ACK, and the next two that its stack is about to send.
+fn flow_and_next_acks() -> (Flow, Segment, Segment) {
     let mut download = Download::holding(Peers::USUAL);
     download.traffic.play(Data(2));
     let mut acks = Vec::new();
@@ -60,7 +60,13 @@ fn a_crossed_ack_leaves_nothing_held_and_the_latest_ack_remembered() {
             Direction::Egress => acks.push(event.segment),
         }
     }
-    let (ack, later) = (acks[0], acks[1]);
+    let flow = download.host.flow.expect("the flow is tracked");
+    (flow, acks[0], acks[1])
+}
+
+#[test]
+fn a_crossed_ack_leaves_nothing_held_and_the_latest_ack_remembered() {
+    let (holding, ack, later) = flow_and_next_acks();
     let earlier = Segment {
         ack: ack.ack + later.ack.since(ack.ack).wrapping_neg(),
         ..ack
@@ -71,7 +77,7 @@ fn a_crossed_ack_leaves_nothing_held_and_the_latest_ack_remembered() {
             Turn::BeforeTheWrites,
             Turn::AfterTheWrites,
         ] {
-            let mut flow = download.host.flow.expect("the flow is tracked");
+            let mut flow = holding;
             // An ACK that finds the hold ended changes nothing, and goes on to take the lock.
             let is_replaced = race(&mut flow, &ack, &rival, turn);
             assert_eq!(is_replaced, !matches!(turn, Turn::BeforeTheChecks));
@@ -91,6 +97,23 @@ fn a_crossed_ack_leaves_nothing_held_and_the_latest_ack_remembered() {
             );
         }
     }
+}
+
+#[test]
+fn an_ack_that_gets_no_timer_ends_its_own_hold_but_not_a_newer_ones() {
+    let (holding, ack, later) = flow_and_next_acks();
+    let now_ns = holding.arrived_ns();
+    let expiry_after = |held: &[Segment]| {
+        let mut flow = holding;
+        for segment in held {
+            let outcome = flow.on_egress(&Settings::default(), now_ns, segment, None);
+            assert_eq!(outcome.verdict, Verdict::Hold);
+        }
+        flow.note_timer_failed(now_ns, &ack);
+        flow.on_timer(now_ns + SECOND)
+    };
+    assert_eq!(expiry_after(&[ack]), Expiry::Nothing);
+    assert_eq!(expiry_after(&[ack, later]), Expiry::Release);
 }
 
 #[test]
