@@ -57,6 +57,18 @@ fn a_small_path_keeps_its_opening_only_if_the_second_train_shows_that_the_uplink
 }
 
 #[test]
+fn no_ack_waits_for_its_pair_once_an_upload_has_begun() {
+    let mut start = Start::new(Settings::new(Policy::Auto), 40.0, 0.5);
+    start.crowd.note_uploaded(0, 0);
+    start
+        .crowd
+        .note_uploaded(start.download.report.end_ns, 15_000);
+    let trial = start.round();
+    assert_eq!(stride(trial), Some(1.0));
+    assert!(!trial.has(Guidance::PAIR_ACKS));
+}
+
+#[test]
 fn large_and_long_paths_need_no_trial() {
     for rtt_ms in [55.0, 200.0] {
         let first = Start::new(Settings::new(Policy::Auto), rtt_ms, 1.0).round();
