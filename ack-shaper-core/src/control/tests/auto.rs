@@ -1,4 +1,4 @@
-use super::{Download, MSS, QUEUED, STARVED, Scene, THIN, hold_ms, settled};
+use super::{Download, QUEUED, STARVED, Scene, THIN, hold_ms, settled};
 use crate::{Guidance, MILLISECOND, Policy, Report, Seq, Settings};
 
 #[test]
@@ -316,7 +316,7 @@ fn on_a_wide_uplink_a_loss_ends_the_hold_unless_the_queue_will_outlast_it() {
 }
 
 #[test]
-fn one_ack_covers_at_most_a_burst_and_half_the_window() {
+fn one_ack_covers_at_most_a_burst() {
     let most_segments = |mbit| {
         let scene = Scene { mbit, ..QUEUED };
         settled(scene).rounds(5, scene).max_segments
@@ -325,15 +325,28 @@ fn one_ack_covers_at_most_a_burst_and_half_the_window() {
         [100.0, 450.0, 750.0, 2000.0].map(most_segments),
         [64, 64, 97, 128]
     );
-    let slow = Scene {
-        mbit: 5.0,
-        ..QUEUED
+}
+
+#[test]
+fn one_ack_covers_half_the_window_or_a_little_more_while_nothing_pauses() {
+    let percent_of_window = |starved, has_loss| {
+        let lan = Scene {
+            mbit: 400.0,
+            base_rtt_ms: 1.0,
+            down_queue_ms: 1.0,
+            starved,
+            has_loss,
+            ..Scene::BUSY
+        };
+        let mut download = settled(lan);
+        let guidance = download.round(lan);
+        let window = guidance.cwnd_est as f64 / f64::from(Guidance::ONE);
+        100.0 * f64::from(guidance.max_segments) / window
     };
-    let window = slow.bytes_per_ms() * 70.0 / MSS;
-    assert_eq!(
-        settled(slow).rounds(5, slow).max_segments,
-        (window / 2.0) as u32
-    );
+    for (starved, has_loss, most) in [(0.0, false, 60.0), (0.1, false, 50.0), (0.0, true, 50.0)] {
+        let percent = percent_of_window(starved, has_loss);
+        assert!((most - 2.0..=most).contains(&percent), "{most}: {percent}");
+    }
 }
 
 #[test]
