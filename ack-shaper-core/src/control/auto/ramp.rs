@@ -55,13 +55,17 @@ fn train_hold_ns(sample: &Sample) -> f64 {
 
 /// The hold in slow start, on an uplink that asks for `relief_ns`.
 pub fn hold_ns(report: &Report, sample: &Sample, relief_ns: f64) -> f64 {
-    // Either the sender paces, or it has filled the link and HyStart has seen all that it needs.
+    // The sender paces, or has filled the link.
     let is_unbroken = report.round.segments >= UNBROKEN_SEGMENTS && !is_train(report, sample);
-    if is_unbroken {
+    let wanted_ns = if is_unbroken {
         relief_ns.max(UNBROKEN_SHARE * sample.min_rtt_ns)
-    } else if relief_ns < YIELDING_RELIEF * train_hold_ns(sample) {
-        relief_ns.min(train_hold_ns(sample))
     } else {
         relief_ns
+    };
+    // A CUBIC that paces waits for a train as long as the round, so the limit holds there too.
+    if relief_ns < YIELDING_RELIEF * train_hold_ns(sample) {
+        wanted_ns.min(train_hold_ns(sample))
+    } else {
+        wanted_ns
     }
 }

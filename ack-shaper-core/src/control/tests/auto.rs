@@ -36,11 +36,11 @@ fn only_a_long_queue_on_the_uplink_is_worth_breaking_hystarts_train() {
         }
         hold_ms(download.round(scene(0.75, up_queue_ms)))
     };
-    let short = hold_behind(3.0, false);
-    assert!((1.5..1.6).contains(&short), "{short}");
-    assert!(hold_behind(5.0, false) > 3.0);
-    // A paced sender has no train to break.
-    assert!(hold_behind(3.0, true) > 2.1);
+    for is_paced in [false, true] {
+        let short = hold_behind(3.0, is_paced);
+        assert!((1.5..1.6).contains(&short), "{is_paced}: {short}");
+        assert!(hold_behind(5.0, is_paced) > 3.0, "{is_paced}");
+    }
 }
 
 #[test]
@@ -86,11 +86,11 @@ fn a_paced_start_is_thinned_once_it_has_many_acks_and_until_it_ends() {
     };
     let mut download = Download::new(Settings::new(Policy::Auto), 40.0);
     let holds = [0.97, 0.94, 0.88, 0.75, 0.5].map(|share| hold_ms(download.round(paced(share))));
-    assert_eq!(holds, [0.0, 0.0, 2.0, 2.0, 2.0]);
-    assert_eq!(
-        download.rounds(3, paced(0.5)).hold_ns,
-        2 * MILLISECOND * 2 / 3
-    );
+    // A CUBIC that paces needs HyStart's train too: 1.8 ms, less two segments.
+    let train_ms = 1.33664;
+    assert_eq!(holds, [0.0, 0.0, train_ms, train_ms, train_ms]);
+    let tapered_ms = hold_ms(download.rounds(3, paced(0.5)));
+    assert!((tapered_ms / train_ms - 2.0 / 3.0).abs() < 0.01);
     assert_eq!(hold_ms(download.rounds(5, paced(0.5))), 0.0);
 }
 
