@@ -3,6 +3,9 @@
 use super::{MS, minimum::RecentMinimum, uplink::Uplink};
 use crate::{AckTally, Report};
 
+/// Segments come in batches if their mean gap is this many times ISAT.
+const BATCHED: f64 = 2.0;
+
 /// One round, digested. Times are in nanoseconds, and 0 where unknown.
 #[derive(Clone, Copy, Debug)]
 pub struct Sample {
@@ -88,7 +91,7 @@ impl Path {
             rtt_ns: self.rtt_ns,
             uplink_queue_ns,
             rtt_uplink_ns: self.rtt_uplink_ns,
-            isat_ns: (report.isat_ns as f64).min(mss / rate),
+            isat_ns: isat_ns(report).min(mss / rate),
             rate,
             flight_bytes: self.flight_bytes,
             mss,
@@ -103,18 +106,34 @@ impl Path {
     }
 }
 
+/// The mean wait for a byte of the segments that answer no new ACK, unless hardly any are such.
+fn usual_byte_ns(report: &Report) -> Option<f64> {
+    let round = &report.round;
+    let other_bytes = round.bytes.saturating_sub(round.echo_bytes);
+    let other_ns = report.duration_ns().max(1) as f64 - round.echo_wait_ns as f64;
+    (other_bytes.saturating_mul(8) > round.bytes).then(|| other_ns / other_bytes as f64)
+}
+
+/// Wi-Fi and LTE deliver in batches. ISAT leaves the gaps between those out as outliers, and so
+/// shows a link that is many times faster than it is.
+fn isat_ns(report: &Report) -> f64 {
+    let isat_ns = report.isat_ns as f64;
+    usual_byte_ns(report)
+        .map(|byte_ns| byte_ns * f64::from(report.mss))
+        .filter(|&usual_ns| isat_ns != 0.0 && usual_ns > BATCHED * isat_ns)
+        .unwrap_or(isat_ns)
+}
+
 /// Compares the wait for segments that answer a new ACK with the wait for all others. They differ
 /// only if the sender was waiting for that ACK and no queue bridged the pause.
 fn starved_share(report: &Report) -> f64 {
     let round = &report.round;
     let duration_ns = report.duration_ns().max(1) as f64;
-    let other_bytes = round.bytes.saturating_sub(round.echo_bytes);
-    if other_bytes * 8 <= round.bytes {
+    let Some(byte_ns) = usual_byte_ns(report) else {
         // On a slow link every segment answers an ACK. Then any pause counts, beyond ISAT's jitter.
         let busy_ns = 1.05 * f64::from(round.segments) * report.isat_ns as f64;
         return (1.0 - busy_ns / duration_ns).max(0.0);
-    }
-    let echo_wait_ns = round.echo_wait_ns as f64;
-    let usual_wait_ns = (duration_ns - echo_wait_ns) * round.echo_bytes as f64 / other_bytes as f64;
-    ((echo_wait_ns - usual_wait_ns) / duration_ns).clamp(0.0, 1.0)
+    };
+    let usual_wait_ns = byte_ns * round.echo_bytes as f64;
+    ((round.echo_wait_ns as f64 - usual_wait_ns) / duration_ns).clamp(0.0, 1.0)
 }

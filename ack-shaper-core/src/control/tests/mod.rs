@@ -1,6 +1,7 @@
 //! `auto` and `--low-latency`, fed with the reports that a described path would give.
 
 mod auto;
+mod batches;
 mod crowd;
 mod head_start;
 mod low_latency;

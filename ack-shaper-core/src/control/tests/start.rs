@@ -56,6 +56,10 @@ impl Start {
         let report = &mut self.download.report;
         report.round.segments = self.segments as u32;
         report.round.bytes = (self.segments * MSS) as u64;
+        let echoes = self.scene.echoes * self.segments;
+        report.round.echo_bytes = (echoes * MSS) as u64;
+        let others_ns = ((self.segments - echoes) * SEGMENT_MS * MS) as u64;
+        report.round.echo_wait_ns = report.duration_ns().saturating_sub(others_ns);
         report.longest_gap_ns = (report.duration_ns() as f64 - self.train_ms * MS) as u32;
         report.acks.advancing = acks_before + acks as u32;
         self.segments *= 2.0;
