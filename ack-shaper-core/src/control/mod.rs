@@ -7,6 +7,7 @@ mod crowd;
 mod estimate_cwnd;
 mod head_start;
 mod low_latency;
+mod median;
 mod minimum;
 mod onset;
 mod outflow;

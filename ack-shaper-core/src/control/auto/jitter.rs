@@ -3,10 +3,8 @@
 //! Wi-Fi, LTE and cable modems make each packet wait for a turn to send. Unlike a queue of ACKs,
 //! that wait is short and stays when relief thins them.
 
-use crate::control::{MS, path::Sample};
+use crate::control::{MS, median::Median, path::Sample};
 
-/// More than half of this many rounds must show the wait, which gives relief time to end a queue.
-const ROUNDS: usize = 15;
 /// The usual wait that the rounding of the sender's timestamps feigns.
 const ROUNDING_NS: f64 = 0.75 * MS;
 /// A longer usual wait is a queue of other traffic, which our ACKs compete with.
@@ -20,6 +18,7 @@ const BRIDGING_NS: f64 = 8.0 * MS;
 
 #[derive(Clone, Debug, Default)]
 pub struct Jitter {
+    /// A median, which gives relief time to end a queue.
     wait: Median,
     downlink_queue: Median,
 }
@@ -32,10 +31,10 @@ impl Jitter {
 
     /// How much of a wait, beyond the noise in measuring it, needs no queue to explain it.
     pub fn reach_ns(&self) -> f64 {
-        if self.wait.ns > MAX_USUAL_NS {
+        if self.wait.ns() > MAX_USUAL_NS {
             0.0
         } else {
-            SPREAD * (self.wait.ns - ROUNDING_NS).max(0.0)
+            SPREAD * (self.wait.ns() - ROUNDING_NS).max(0.0)
         }
     }
 
@@ -51,24 +50,6 @@ impl Jitter {
 
     /// Whether taking the wait for a queue would slow the download, in this round and in most.
     pub fn is_costly(&self, sample: &Sample) -> bool {
-        self.downlink_queue.ns.max(sample.downlink_queue_ns()) < BRIDGING_NS
-    }
-}
-
-/// The median of the last rounds. Those before the flow began count as 0.
-#[derive(Clone, Debug, Default)]
-struct Median {
-    rounds_ns: [f64; ROUNDS],
-    ns: f64,
-}
-
-impl Median {
-    fn note(&mut self, ns: f64) {
-        self.rounds_ns.rotate_right(1);
-        self.rounds_ns[0] = ns;
-        let mut rounds_ns = self.rounds_ns;
-        self.ns = *rounds_ns
-            .select_nth_unstable_by(ROUNDS / 2, f64::total_cmp)
-            .1;
+        self.downlink_queue.ns().max(sample.downlink_queue_ns()) < BRIDGING_NS
     }
 }

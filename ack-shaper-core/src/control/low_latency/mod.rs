@@ -7,6 +7,7 @@
 
 mod drain;
 mod excess;
+mod margin;
 mod others;
 
 pub use others::Steered;
@@ -15,6 +16,7 @@ use super::{MS, path::Sample};
 use crate::Report;
 use drain::Drain;
 use excess::Excess;
+use margin::Margin;
 use others::Others;
 
 /// The queue that keeps the link busy.
@@ -38,6 +40,7 @@ pub struct LowLatency {
     base_rtt_ns: f64,
     /// Rounds in a row without a queue.
     empty_rounds: u32,
+    margin: Margin,
     excess: Excess,
     drain_number: u64,
     drain: Option<Drain>,
@@ -83,6 +86,7 @@ impl LowLatency {
             return self.cap_bytes as u32;
         }
         self.base_rtt_ns = self.base_rtt_ns.min(sample.rtt_ns);
+        self.margin.note(report, sample, queue_ns);
         if self.cap_bytes == 0.0 && sample.rtt_ns < self.base_rtt_ns + 2.0 * TARGET_NS {
             return 0;
         }
@@ -111,7 +115,8 @@ impl LowLatency {
         let total_rate = (sample.rate + self.others.rate).max(f64::EPSILON);
         let others_ns = self.others.flows * sample.mss / total_rate;
         let target_ns = (SHARED_TARGET_NS - others_ns).clamp(0.0, TARGET_NS);
-        let wanted = rate * (self.base_rtt_ns + target_ns + hold_ns) + OWN_SEGMENTS * sample.mss;
+        let lasts_ns = self.base_rtt_ns + target_ns + self.margin.ns() + hold_ns;
+        let wanted = rate * lasts_ns + OWN_SEGMENTS * sample.mss;
 
         let is_empty = queue_ns < TARGET_NS / 3.0 + sample.isat_ns.min(TARGET_NS / 3.0);
         self.empty_rounds = if is_empty {

@@ -127,3 +127,44 @@ fn a_rival_that_keeps_the_queue_full_leaves_a_share_and_no_queue_when_it_goes() 
     assert!((0.1..0.4).contains(&share), "{shares:.2?}");
     flow.settles(8.0, 50.0, 40.0);
 }
+
+/// How long the window lasts after some rounds whose second RTT is `spread_ms` above the first.
+fn window_ms(download: &mut Download, scene: Scene, spread_ms: f64) -> f64 {
+    let caps = [(); 30].map(|()| {
+        download.measure(scene);
+        let round = &mut download.report.round;
+        round.rtt_samples = 2;
+        round.rtt_sum_ns = 2 * round.rtt_min_ns + (spread_ms * MS) as u64;
+        round.arrival_sum_ns = round.rtt_sum_ns;
+        download.answer().window_cap_bytes
+    });
+    // One of the last rounds may be a drain.
+    f64::from(caps[27..].iter().copied().max().unwrap_or(0)) / scene.bytes_per_ms()
+}
+
+#[test]
+fn the_window_outlasts_jitter_but_not_a_queues_swings() {
+    let queued = |down_queue_ms, up_queue_ms| Scene {
+        down_queue_ms,
+        up_queue_ms,
+        ..Scene::BUSY
+    };
+    let capped = || {
+        let mut download = Loop::new(40.0).download;
+        download.rounds(3, Scene::BUSY);
+        download.round(queued(10.0, 0.0));
+        download
+    };
+    let steady_ms = window_ms(&mut capped(), queued(5.0, 0.0), 0.0);
+    let margin_ms = |download: &mut Download, scene, spread_ms| {
+        window_ms(download, scene, spread_ms) - steady_ms
+    };
+    assert!(margin_ms(&mut capped(), queued(5.0, 0.0), 4.0).abs() < 1.0);
+    let for_uplink_ms = margin_ms(&mut capped(), queued(0.0, 4.0), 0.0);
+    assert!((6.0..12.0).contains(&for_uplink_ms), "{for_uplink_ms}");
+
+    let mut download = capped();
+    let for_downlink_ms = margin_ms(&mut download, queued(2.5, 0.0), 4.0);
+    assert!((6.0..9.0).contains(&for_downlink_ms), "{for_downlink_ms}");
+    assert!(margin_ms(&mut download, queued(5.0, 0.0), 0.0).abs() < 1.0);
+}
