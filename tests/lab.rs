@@ -40,6 +40,7 @@ pub fn tests() -> Vec<Test> {
             Path(Device::Tun, Family::V6)
         ),
         case!(only_the_queue_loses_frames_and_the_wire_counts_each_retransmission),
+        case!(a_paced_sender_spreads_its_last_window_over_the_round_trip),
         case!(a_byte_altered_under_a_valid_checksum_fails_the_transfer),
         case!(a_neighbour_gets_only_its_own_frames),
         case!(connections_never_share_a_client_port),
@@ -98,6 +99,16 @@ fn nothing_beats_the_rate_or_the_delay(Path(device, family): Path) -> Result<()>
     };
     let times = exchange.run(&testbed.hosts.connect(family, "reno")?)?;
     assert!(times.iter().all(|time| *time >= RTT), "{times:?}");
+    Ok(())
+}
+
+fn a_paced_sender_spreads_its_last_window_over_the_round_trip() -> Result<()> {
+    let (rate, rtt) = (Rate::mbit(1000), Duration::from_millis(200));
+    let testbed = Testbed::new(&LinkConfig::new(rate, rate, rtt))?;
+    // Three windows, which would arrive within two and a half round trips as bursts.
+    let transfer = Transfer::download(Amount::Bytes(100_000)).congestion("reno-paced");
+    let outcome = testbed.hosts.transfer(&transfer)?;
+    assert!(outcome.elapsed > rtt.mul_f64(2.75), "{outcome:?}");
     Ok(())
 }
 

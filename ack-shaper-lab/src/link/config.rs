@@ -114,6 +114,17 @@ pub struct Reordering {
     pub extra_delay: Duration,
 }
 
+/// What a queue drops, besides the frames that do not fit.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub enum Discipline {
+    #[default]
+    DropTail,
+    /// Frames that have waited, once the wait has stayed over 5 ms for 100 ms.
+    CoDel,
+    /// Frames that come faster than `rate`, beyond a burst of what it carries in `bucket`.
+    Policer { rate: Rate, bucket: Duration },
+}
+
 /// One direction of a link: a queue, a transmitter, then a delay.
 #[derive(Debug, Clone, PartialEq)]
 pub struct PathConfig {
@@ -121,6 +132,7 @@ pub struct PathConfig {
     /// One way. When it steps down, frames still keep their order.
     pub delay: Schedule<Duration>,
     pub queue: Limit,
+    pub discipline: Discipline,
     /// Frames lost at random after they have used the transmitter.
     pub loss: Percent,
     pub reordering: Reordering,
@@ -135,6 +147,7 @@ impl PathConfig {
             rate: Schedule::constant(rate),
             delay: Schedule::constant(delay),
             queue,
+            discipline: Discipline::default(),
             loss: Percent::default(),
             reordering: Reordering::default(),
             jitter: Duration::ZERO,
@@ -179,6 +192,12 @@ impl LinkConfig {
     pub fn with_buffer(mut self, direction: Direction, time: Duration) -> Self {
         let path = &mut self.paths[direction];
         path.queue = Limit::lasting(time, path.rate.at(Duration::ZERO));
+        self
+    }
+
+    #[must_use]
+    pub fn with_discipline(mut self, direction: Direction, discipline: Discipline) -> Self {
+        self.paths[direction].discipline = discipline;
         self
     }
 

@@ -7,7 +7,9 @@
 //! A frame offered at the very instant that a transmission ends finds it still going. In slow start
 //! that tie is the rule, and it decides which segments are lost. ns-2 breaks it the same way.
 
+mod codel;
 mod config;
+mod policer;
 mod queue;
 #[cfg(test)]
 mod tests;
@@ -16,10 +18,12 @@ mod turns;
 use std::collections::VecDeque;
 use std::time::Duration;
 
+use codel::CoDel;
 pub use config::{
-    Both, Direction, ETHERNET_HEADER_BYTES, FULL_FRAME_BYTES, LinkConfig, Medium, PathConfig,
-    Reordering, Schedule,
+    Both, Direction, Discipline, ETHERNET_HEADER_BYTES, FULL_FRAME_BYTES, LinkConfig, Medium,
+    PathConfig, Reordering, Schedule,
 };
+use policer::Policer;
 pub use queue::{Backlog, DropTail, Limit, Queue, Queued};
 use turns::Turns;
 
@@ -65,7 +69,7 @@ impl<P> Path<P> {
 
     /// Sends the next waiting frame as soon as the transmitter is free.
     fn transmit(&mut self, direction: Direction, overhead: Duration) {
-        let start = self.busy_until;
+        let (start, waiting) = (self.busy_until, self.queue.backlog().packets);
         let Some(Queued {
             packet,
             bytes,
@@ -74,6 +78,8 @@ impl<P> Path<P> {
         else {
             return;
         };
+        // A discipline may have dropped those that were ahead of it.
+        self.counters.overflowed += (waiting - 1 - self.queue.backlog().packets) as u64;
         self.busy_until += self.config.rate.at(start).time_to_send(bytes) + overhead;
         self.counters.bytes_sent += bytes as u64;
 
@@ -109,8 +115,16 @@ pub struct Link<P> {
     turn: Direction,
 }
 
+fn new_queue<P: Send + 'static>(config: &PathConfig) -> Box<dyn Queue<P> + Send> {
+    match config.discipline {
+        Discipline::DropTail => Box::new(DropTail::new(config.queue)),
+        Discipline::CoDel => Box::new(CoDel::new(config.queue)),
+        Discipline::Policer { rate, bucket } => Box::new(Policer::new(config.queue, rate, bucket)),
+    }
+}
+
 impl<P: Send + 'static> Link<P> {
-    /// A link with drop-tail queues.
+    /// A link with empty queues.
     pub fn new(config: &LinkConfig) -> Self {
         let mut seeds = fastrand::Rng::with_seed(config.seed);
         let paths = Both::from_fn(|direction| {
@@ -118,7 +132,7 @@ impl<P: Send + 'static> Link<P> {
             let random = seeds.fork();
             Path {
                 least_delay: config.delay.values().min().unwrap_or_default(),
-                queue: Box::new(DropTail::new(config.queue)),
+                queue: new_queue(&config),
                 busy_until: Duration::ZERO,
                 lanes: Default::default(),
                 turns: Turns::new(config.jitter, random.clone().fork()),

@@ -66,6 +66,36 @@ fn a_full_queue_drops_the_newcomer() {
 }
 
 #[test]
+fn codel_spares_a_short_burst_and_then_drops_ever_faster() {
+    let config = config().with_discipline(Down, Discipline::CoDel);
+    assert_eq!(drain(burst(&config, 100)).len(), 100);
+
+    let mut link = burst(&config, 400);
+    link.backlog(ms(1000), Down);
+    assert_eq!(link.counters(Down).overflowed, 4);
+    let arrivals = drain(link);
+    let after_drops = arrivals
+        .windows(2)
+        .filter(|pair| pair[1].0 != pair[0].0 + 1);
+    // The wait passes 5 ms at 5 ms. Drops follow after 100, 100, 100/√2 and 100/√3 ms.
+    let sent_ms: Vec<_> = after_drops.map(|pair| pair[1].1 - 11).collect();
+    assert_eq!(sent_ms, [105, 205, 276, 334]);
+}
+
+#[test]
+fn a_policer_passes_a_bucket_at_once_and_then_its_rate() {
+    let policer = Discipline::Policer {
+        rate: Rate::mbit(1),
+        bucket: ms(24),
+    };
+    let mut link = burst(&config().with_discipline(Down, policer), 5);
+    for (number, at) in [(5, 7), (6, 8), (7, 9)] {
+        link.send(ms(at), Down, number, FRAME);
+    }
+    assert_eq!(drain(link), [(0, 11), (1, 12), (2, 13), (6, 19)]);
+}
+
+#[test]
 fn a_rate_step_applies_to_frames_that_already_wait() {
     let mut config = config();
     config.paths.down.rate = Schedule::constant(Rate::mbit(8)).then(ms(2), Rate::mbit(2));

@@ -1,14 +1,18 @@
 //! A client and a server, and their addresses.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::os::fd::AsRawFd;
 
 use anyhow::{Context, Result, anyhow};
+use nix::errno::Errno;
 use socket2::{Domain, Socket, Type};
 
 use super::namespace::{Namespace, has_ipv6};
 
 /// The name of every host's interface.
 pub const INTERFACE: &str = "eth0";
+/// After the name of a congestion control, this makes the sender pace.
+const PACED_SUFFIX: &str = "-paced";
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub enum Family {
@@ -94,14 +98,20 @@ impl Hosts {
     }
 
     /// Connects the client to the server, both ends using the named congestion control.
+    /// With a name like `cubic-paced` they also pace, as a server with `sch_fq` does.
     pub fn connect(&self, family: Family, congestion: &str) -> Result<Connection> {
         const PATIENCE: std::time::Duration = std::time::Duration::from_secs(60);
         let any_port = SocketAddr::new(Role::Server.address(family), 0);
+        let paced = congestion.strip_suffix(PACED_SUFFIX);
+        let congestion = paced.unwrap_or(congestion);
         let open = || {
             let socket = Socket::new(Domain::for_address(any_port), Type::STREAM, None)?;
             socket
                 .set_tcp_congestion(congestion.as_bytes())
                 .map_err(|_| unknown(congestion))?;
+            if paced.is_some() {
+                pace(&socket).context("cannot make the sender pace")?;
+            }
             Ok(socket)
         };
         let listener = self.server.run(open)?;
@@ -131,6 +141,18 @@ pub fn reserve_port(socket: &Socket, peer: IpAddr) -> Result<()> {
     socket
         .bind(&SocketAddr::new(any, 0).into())
         .context("the client has no free port")
+}
+
+/// Any limit on a socket's pacing rate makes TCP pace itself, as `sch_fq` would pace it.
+fn pace(socket: &Socket) -> std::io::Result<()> {
+    // The greatest value stands for no limit.
+    let bytes_per_s = u32::MAX - 1;
+    let (value, length) = (&raw const bytes_per_s, size_of_val(&bytes_per_s));
+    let (level, name) = (libc::SOL_SOCKET, libc::SO_MAX_PACING_RATE);
+    // SAFETY: the value is as long as is said.
+    let result =
+        unsafe { libc::setsockopt(socket.as_raw_fd(), level, name, value.cast(), length as _) };
+    Ok(Errno::result(result).map(drop)?)
 }
 
 fn unknown(congestion: &str) -> anyhow::Error {

@@ -29,7 +29,7 @@ pub struct Args {
     /// Leave out the cases whose name contains one of these
     #[arg(long, value_name = "FILTER", value_delimiter = ',')]
     skip: Vec<String>,
-    /// Run only this group: thin, two-way, cake, wide, veth, harm, short or low-latency
+    /// Run only this group: thin, two-way, cake, wide, veth, harm, downlink, short or low-latency
     #[arg(long)]
     group: Option<String>,
     /// List the cases and their targets, and run nothing
@@ -38,7 +38,7 @@ pub struct Args {
     /// Measure the eBPF programs' cost per packet instead
     #[arg(long, conflicts_with_all = ["filters", "list"])]
     cost: bool,
-    /// The senders' congestion controls
+    /// The senders' congestion controls; one named like cubic-paced also paces
     #[arg(
         long,
         value_name = "NAME",
@@ -211,11 +211,13 @@ fn drop_repeats<T: PartialEq>(items: &mut Vec<T>) {
 
 /// Checks the form of a congestion control's name; only the kernel knows whether it exists.
 pub(super) fn congestion_control(name: &str) -> Result<String, &'static str> {
-    let is_word = name
+    let name = name.to_ascii_lowercase();
+    let control = name.strip_suffix("-paced").unwrap_or(&name);
+    let is_word = control
         .chars()
         .all(|letter| letter.is_ascii_alphanumeric() || letter == '_');
-    if is_word && (1..16).contains(&name.len()) {
-        Ok(name.to_ascii_lowercase())
+    if is_word && (1..16).contains(&control.len()) {
+        Ok(name)
     } else {
         Err("write the kernel's name for a congestion control, such as cubic, reno or bbr")
     }

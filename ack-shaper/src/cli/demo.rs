@@ -51,7 +51,7 @@ pub struct Args {
     /// The share of the downlink's frames that is lost at random
     #[arg(long, value_name = "PERCENT", default_value = "0%")]
     loss: Percent,
-    /// The sender's congestion control, such as cubic, reno or bbr
+    /// The sender's congestion control, such as cubic, reno, bbr or cubic-paced
     #[arg(long, value_name = "NAME", default_value = "cubic", value_parser = congestion_control)]
     sender: String,
     /// Download over IPv6

@@ -6,7 +6,7 @@ use crate::bench::case::Variant::Stock;
 use crate::bench::links::symmetric;
 use crate::bench::metric::Metric::*;
 use crate::bench::metric::Target;
-use crate::link::Direction::Down;
+use crate::link::Direction::{Down, Up};
 use crate::link::FULL_FRAME_BYTES;
 use crate::units::Rate;
 
@@ -28,6 +28,18 @@ impl Catalogue<'_> {
             let about = format!("50/50 Mbit/s, 40 ms, flows: {flows}");
             let load = bulk(&vec![Stream::DOWNLOAD; flows], 0, 10);
             add(&name, &about, bloated(50, 40), load, &as_fast_as_stock);
+        }
+        for (name, direction) in [("down", Down), ("up", Up)] {
+            let about = format!("20 Mbit/s, 40 ms, the {name}link's turns up to 10 ms apart");
+            let link = bloated(20, 40).with_jitter(direction, ms(10));
+            let load = bulk(&[Stream::DOWNLOAD], 0, 10);
+            add(
+                &format!("jitter-{name}"),
+                &about,
+                link,
+                load,
+                &as_fast_as_stock,
+            );
         }
         // Flows that mistake each other's queue for the path's take a while to fill the buffer.
         for (name, gap_s, start) in [("crowd", 0, "together"), ("arrivals", 1, "a second apart")] {

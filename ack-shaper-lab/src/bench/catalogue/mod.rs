@@ -4,6 +4,7 @@
 //! bandwidth-delay product.
 
 mod low_latency;
+mod networks;
 mod thin_uplinks;
 mod uploads;
 
@@ -32,8 +33,10 @@ pub fn cases(sender: &str) -> Vec<Case> {
     catalogue.wide_links();
     catalogue.no_harm();
     catalogue.fast_and_shallow();
+    catalogue.paced_senders();
     catalogue.beside_an_upload();
     catalogue.interrupted_by_an_upload();
+    catalogue.other_downlinks();
     catalogue.short_transfers();
     catalogue.low_latency();
     catalogue.cases
@@ -78,9 +81,13 @@ impl Catalogue<'_> {
         })
     }
 
+    fn is_bbr(&self) -> bool {
+        self.sender.starts_with("bbr")
+    }
+
     /// BBR's window is only a cap on its pacing, so there is nothing to estimate.
     fn window_target(&self) -> Option<Target> {
-        (self.sender != "bbr").then(|| CwndErrorPercent.at_most(15.0))
+        (!self.is_bbr()).then(|| CwndErrorPercent.at_most(15.0))
     }
 
     fn two_way_load_and_cake(&mut self) {

@@ -66,6 +66,9 @@ impl Catalogue<'_> {
         };
         let about = "30/1 Mbit/s, 50 ms, 200 ms uplink buffer";
         add("30-1", thin(30, 1000, 50), about, s(3), 12);
+        let batched = thin(30, 1000, 50).with_jitter(Down, ms(4));
+        let about = format!("{about}, the downlink's turns up to 4 ms apart");
+        add("30-1-batches", batched, &about, s(3), 12);
         // This uplink is barely slow enough to pace the sender.
         let about = "40/2.5 Mbit/s, 40 ms, 200 ms uplink buffer";
         add("40-2.5", thin(40, 2500, 40), about, s(2), 10);
