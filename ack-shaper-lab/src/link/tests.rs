@@ -72,14 +72,14 @@ fn codel_spares_a_short_burst_and_then_drops_ever_faster() {
 
     let mut link = burst(&config, 400);
     link.backlog(ms(1000), Down);
-    assert_eq!(link.counters(Down).overflowed, 4);
+    assert_eq!(link.counters(Down).overflowed, 5);
     let arrivals = drain(link);
     let after_drops = arrivals
         .windows(2)
         .filter(|pair| pair[1].0 != pair[0].0 + 1);
-    // The wait passes 5 ms at 5 ms. Drops follow after 100, 100, 100/√2 and 100/√3 ms.
+    // The wait passes 5 ms at 5 ms. Drops follow after 100, 100, 100/√2, 100/√3 and 100/√4 ms.
     let sent_ms: Vec<_> = after_drops.map(|pair| pair[1].1 - 11).collect();
-    assert_eq!(sent_ms, [105, 205, 276, 334]);
+    assert_eq!(sent_ms, [105, 205, 276, 334, 384]);
 }
 
 #[test]
