@@ -139,7 +139,7 @@ impl Auto {
         let slack_ns = self.slack.update(report, sample, is_thin, slack_ceiling_ns);
         let least_ns = relief_ns.max(relief::precaution_ns(sample));
         let mut needed_ns = match ramp_ns {
-            Some(_) => ramp::hold_ns(report, sample, relief_ns),
+            Some(_) => self.ramp.hold_ns(report, sample, relief_ns),
             None if is_shallow => relief_ns,
             None if is_thin || is_wide => least_ns,
             None => least_ns.max(self.taper.least_hold_ns(sample)),

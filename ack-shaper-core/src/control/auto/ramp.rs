@@ -19,11 +19,15 @@ const GROWTH: f64 = 1.25;
 const UNBROKEN_SHARE: f64 = 1.0 / 20.0;
 /// A smaller round has too few ACKs to be worth that delay.
 const UNBROKEN_SEGMENTS: u32 = 20;
+/// A wait on the uplink that the tick of the sender's timestamps does not explain. It may be all
+/// that a thin uplink shows of itself before a paced start floods it.
+const WAIT_NS: f64 = 1.5 * MS;
 
 #[derive(Clone, Debug, Default)]
 pub struct Ramp {
     best_rate: f64,
     flat_rounds: u32,
+    has_waited: bool,
 }
 
 impl Ramp {
@@ -33,6 +37,7 @@ impl Ramp {
 
     /// The longest time between ACKs inside a train, or `None` once slow start is over.
     pub fn update(&mut self, report: &Report, sample: &Sample) -> Option<f64> {
+        self.has_waited |= sample.uplink_queue_ns.is_some_and(|ns| ns >= WAIT_NS);
         if sample.acks.losses != 0 {
             self.flat_rounds = FLAT_ROUNDS;
         } else if self.is_slow_start() && report.number > 1 {
@@ -45,27 +50,29 @@ impl Ramp {
         self.is_slow_start()
             .then(|| train_hold_ns(sample).min(sample.min_rtt_ns / 8.0))
     }
+
+    /// The hold in slow start, on an uplink that asks for `relief_ns`.
+    pub fn hold_ns(&self, report: &Report, sample: &Sample, relief_ns: f64) -> f64 {
+        // The sender paces, or has filled the link.
+        let is_unbroken = report.round.segments >= UNBROKEN_SEGMENTS && !is_train(report, sample);
+        let wanted_ns = if is_unbroken {
+            relief_ns.max(UNBROKEN_SHARE * sample.min_rtt_ns)
+        } else {
+            relief_ns
+        };
+        // A CUBIC that paces waits for a train as long as the round. But so many ACKs would flood
+        // a thin uplink, and BBR, which needs no train, looks the same.
+        let may_flood = is_unbroken && self.has_waited;
+        if !may_flood && relief_ns < YIELDING_RELIEF * train_hold_ns(sample) {
+            wanted_ns.min(train_hold_ns(sample))
+        } else {
+            wanted_ns
+        }
+    }
 }
 
 /// The longest hold that leaves a train whole. The ACK that ends it comes up to two segments after
 /// it is due.
 fn train_hold_ns(sample: &Sample) -> f64 {
     (MAX_SPACING_NS - 2.0 * sample.isat_ns).max(0.0)
-}
-
-/// The hold in slow start, on an uplink that asks for `relief_ns`.
-pub fn hold_ns(report: &Report, sample: &Sample, relief_ns: f64) -> f64 {
-    // The sender paces, or has filled the link.
-    let is_unbroken = report.round.segments >= UNBROKEN_SEGMENTS && !is_train(report, sample);
-    let wanted_ns = if is_unbroken {
-        relief_ns.max(UNBROKEN_SHARE * sample.min_rtt_ns)
-    } else {
-        relief_ns
-    };
-    // A CUBIC that paces waits for a train as long as the round, so the limit holds there too.
-    if relief_ns < YIELDING_RELIEF * train_hold_ns(sample) {
-        wanted_ns.min(train_hold_ns(sample))
-    } else {
-        wanted_ns
-    }
 }

@@ -36,11 +36,31 @@ fn only_a_long_queue_on_the_uplink_is_worth_breaking_hystarts_train() {
         }
         hold_ms(download.round(scene(0.75, up_queue_ms)))
     };
-    for is_paced in [false, true] {
-        let short = hold_behind(3.0, is_paced);
-        assert!((1.5..1.6).contains(&short), "{is_paced}: {short}");
-        assert!(hold_behind(5.0, is_paced) > 3.0, "{is_paced}");
-    }
+    let short = hold_behind(3.0, false);
+    assert!((1.5..1.6).contains(&short), "{short}");
+    assert!(hold_behind(5.0, false) > 3.0);
+    // A paced start would flood that uplink with a whole train.
+    assert!(hold_behind(3.0, true) > 2.1);
+}
+
+#[test]
+fn one_short_wait_on_the_uplink_thins_the_rest_of_a_paced_start() {
+    let holds_after = |up_queue_ms| {
+        let paced = |starved, up_queue_ms| Scene {
+            starved,
+            up_queue_ms,
+            is_paced: true,
+            ..Scene::BUSY
+        };
+        let mut download = Download::new(Settings::new(Policy::Auto), 40.0);
+        download.round(paced(0.97, 0.0));
+        download.round(paced(0.94, up_queue_ms));
+        [0.88, 0.75, 0.5].map(|share| hold_ms(download.round(paced(share, 0.0))))
+    };
+    assert_eq!(holds_after(2.0), [2.0; 3]);
+    // A tick of the sender's timestamps is no wait.
+    assert_eq!(holds_after(1.0), holds_after(0.0));
+    assert!(holds_after(0.0).iter().all(|&hold_ms| hold_ms < 1.8));
 }
 
 #[test]
