@@ -1,3 +1,5 @@
+//! When a hold is free, and when the path or the receive window forbids one.
+
 use super::{Download, QUEUED, STARVED, Scene, THIN, hold_ms, settled};
 use crate::{Guidance, MILLISECOND, Policy, Report, Seq, Settings};
 
@@ -5,75 +7,6 @@ use crate::{Guidance, MILLISECOND, Policy, Report, Seq, Settings};
 fn a_sender_that_waits_for_acks_gets_them_at_once() {
     let guidance = settled(STARVED).rounds(50, STARVED);
     assert_eq!((guidance.hold_ns, guidance.ramp_ns), (0, 0));
-}
-
-#[test]
-fn slow_start_keeps_acks_close_enough_for_hystart() {
-    let mut download = Download::new(Settings::new(Policy::Auto), 40.0);
-    for starved in [0.97, 0.94, 0.88, 0.75, 0.5] {
-        let guidance = download.round(Scene {
-            starved,
-            ..Scene::BUSY
-        });
-        assert_eq!(guidance.hold_ns, 0);
-        assert!((MILLISECOND..2 * MILLISECOND).contains(&guidance.ramp_ns));
-    }
-}
-
-#[test]
-fn only_a_long_queue_on_the_uplink_is_worth_breaking_hystarts_train() {
-    let hold_behind = |up_queue_ms, is_paced| {
-        let scene = |starved, up_queue_ms| Scene {
-            mbit: 100.0,
-            starved,
-            up_queue_ms,
-            is_paced,
-            ..Scene::BUSY
-        };
-        let mut download = Download::new(Settings::new(Policy::Auto), 40.0);
-        for starved in [0.97, 0.94, 0.88] {
-            download.round(scene(starved, 0.0));
-        }
-        hold_ms(download.round(scene(0.75, up_queue_ms)))
-    };
-    let short = hold_behind(3.0, false);
-    assert!((1.5..1.6).contains(&short), "{short}");
-    assert!(hold_behind(5.0, false) > 3.0);
-    // A paced start would flood that uplink with a whole train.
-    assert!(hold_behind(3.0, true) > 2.1);
-}
-
-#[test]
-fn one_short_wait_on_the_uplink_thins_the_rest_of_a_paced_start() {
-    let holds_after = |up_queue_ms| {
-        let paced = |starved, up_queue_ms| Scene {
-            starved,
-            up_queue_ms,
-            is_paced: true,
-            ..Scene::BUSY
-        };
-        let mut download = Download::new(Settings::new(Policy::Auto), 40.0);
-        download.round(paced(0.97, 0.0));
-        download.round(paced(0.94, up_queue_ms));
-        [0.88, 0.75, 0.5].map(|share| hold_ms(download.round(paced(share, 0.0))))
-    };
-    assert_eq!(holds_after(2.0), [2.0; 3]);
-    // A tick of the sender's timestamps is no wait.
-    assert_eq!(holds_after(1.0), holds_after(0.0));
-    assert!(holds_after(0.0).iter().all(|&hold_ms| hold_ms < 1.8));
-}
-
-#[test]
-fn an_ack_inside_a_train_covers_few_segments() {
-    let most_segments = |is_paced| {
-        let mut download = Download::new(Settings::new(Policy::Auto), 40.0);
-        let scene = Scene {
-            is_paced,
-            ..STARVED
-        };
-        download.rounds(2, scene).max_segments
-    };
-    assert_eq!([false, true].map(most_segments), [12, 64]);
 }
 
 #[test]
@@ -95,23 +28,6 @@ fn a_hold_tapers_off_until_the_uplink_has_carried_all_acks() {
     download.rounds(3, fast(STARVED));
     assert!(hold_ms(download.rounds(8, fast(QUEUED))) > 5.9);
     assert!(hold_ms(download.round(fast(STARVED))) < 2.0);
-}
-
-#[test]
-fn a_paced_start_is_thinned_once_it_has_many_acks_and_until_it_ends() {
-    let paced = |starved| Scene {
-        starved,
-        is_paced: true,
-        ..Scene::BUSY
-    };
-    let mut download = Download::new(Settings::new(Policy::Auto), 40.0);
-    let holds = [0.97, 0.94, 0.88, 0.75, 0.5].map(|share| hold_ms(download.round(paced(share))));
-    // A CUBIC that paces needs HyStart's train too: 1.8 ms, less two segments.
-    let train_ms = 1.33664;
-    assert_eq!(holds, [0.0, 0.0, train_ms, train_ms, train_ms]);
-    let tapered_ms = hold_ms(download.rounds(3, paced(0.5)));
-    assert!((tapered_ms / train_ms - 2.0 / 3.0).abs() < 0.01);
-    assert_eq!(hold_ms(download.rounds(5, paced(0.5))), 0.0);
 }
 
 #[test]
@@ -150,112 +66,6 @@ fn a_queue_that_others_share_earns_nothing() {
         ..QUEUED
     };
     assert_eq!(hold_ms(settled(shared).rounds(20, shared)), 0.0);
-}
-
-#[test]
-fn a_queue_on_the_uplink_is_relieved_whatever_the_senders_clock() {
-    for sender_tick_ms in [0.001, 1.0, 4.0] {
-        let scene = Scene {
-            sender_tick_ms,
-            ..THIN
-        };
-        assert_eq!(
-            hold_ms(settled(scene).rounds(2, scene)),
-            4.0,
-            "{sender_tick_ms}"
-        );
-    }
-}
-
-#[test]
-fn relief_goes_further_behind_a_queue_on_the_downlink() {
-    let hold_behind = |down_queue_ms| {
-        let scene = Scene {
-            down_queue_ms,
-            ..THIN
-        };
-        hold_ms(settled(scene).rounds(10, scene))
-    };
-    assert!(hold_behind(0.0) < 4.1);
-    assert!((14.0..17.0).contains(&hold_behind(30.0)));
-}
-
-#[test]
-fn relief_uses_all_of_a_queue_that_other_flows_keep_up_but_only_for_small_bursts() {
-    let shared = Scene {
-        mbit: 30.0,
-        down_queue_ms: 12.0,
-        up_queue_ms: 10.0,
-        starved: 0.75,
-        ..Scene::BUSY
-    };
-    let hold = |scene| hold_ms(settled(scene).rounds(20, scene));
-    assert!(hold(shared) > 12.0);
-    let alone = Scene {
-        starved: 0.3,
-        ..shared
-    };
-    let bunched = Scene {
-        up_queue_ms: 30.0,
-        ..shared
-    };
-    let fast = Scene {
-        mbit: 150.0,
-        ..shared
-    };
-    for hold_ms in [alone, bunched, fast].map(hold) {
-        assert!((6.0..7.0).contains(&hold_ms), "{hold_ms}");
-    }
-}
-
-#[test]
-fn relief_that_proves_free_outlasts_its_cause() {
-    let mut download = settled(THIN);
-    download.rounds(3, THIN);
-    assert!(hold_ms(download.rounds(4, Scene::BUSY)) > 4.0);
-}
-
-#[test]
-fn a_flood_on_the_uplink_is_not_blamed_on_the_hold() {
-    let mut download = settled(THIN);
-    download.rounds(2, THIN);
-    assert_eq!(hold_ms(download.rounds(6, QUEUED)), 16.0);
-    let flood = Scene {
-        up_queue_ms: 40.0,
-        has_loss: true,
-        ..STARVED
-    };
-    assert_eq!(hold_ms(download.rounds(3, flood)), 16.0);
-}
-
-#[test]
-fn relief_fades_once_the_uplink_is_free() {
-    let mut download = settled(THIN);
-    download.rounds(3, THIN);
-    assert!(hold_ms(download.rounds(10, STARVED)) > 3.0);
-    assert_eq!(hold_ms(download.rounds(400, STARVED)), 0.0);
-}
-
-#[test]
-fn a_fast_flow_keeps_a_short_hold_unless_its_buffer_is_shallow() {
-    let hold_after_loss = |mbit, base_rtt_ms, buffer_ms| {
-        let scene = Scene {
-            mbit,
-            base_rtt_ms,
-            ..STARVED
-        };
-        let mut download = settled(scene);
-        download.round(Scene {
-            down_queue_ms: buffer_ms,
-            has_loss: true,
-            ..scene
-        });
-        hold_ms(download.rounds(12, scene))
-    };
-    assert_eq!(hold_after_loss(1000.0, 32.0, 10.0), 0.5);
-    assert_eq!(hold_after_loss(1000.0, 200.0, 10.0), 1.0);
-    assert_eq!(hold_after_loss(200.0, 32.0, 10.0), 0.0);
-    assert_eq!(hold_after_loss(1000.0, 32.0, 1.0), 0.0);
 }
 
 #[test]
@@ -333,75 +143,6 @@ fn on_a_wide_uplink_a_loss_ends_the_hold_unless_the_queue_will_outlast_it() {
     };
     assert!(hold_after_loss(8.0) < 1.0);
     assert_eq!(hold_after_loss(100.0), 6.0);
-}
-
-#[test]
-fn one_ack_covers_at_most_a_burst() {
-    let most_segments = |mbit| {
-        let scene = Scene { mbit, ..QUEUED };
-        settled(scene).rounds(5, scene).max_segments
-    };
-    assert_eq!(
-        [100.0, 450.0, 750.0, 2000.0].map(most_segments),
-        [64, 64, 97, 128]
-    );
-}
-
-#[test]
-fn one_ack_covers_half_the_window_or_a_little_more_while_nothing_pauses() {
-    let percent_of_window = |starved, has_loss| {
-        let lan = Scene {
-            mbit: 400.0,
-            base_rtt_ms: 1.0,
-            down_queue_ms: 1.0,
-            starved,
-            has_loss,
-            ..Scene::BUSY
-        };
-        let mut download = settled(lan);
-        let guidance = download.round(lan);
-        let window = guidance.cwnd_est as f64 / f64::from(Guidance::ONE);
-        100.0 * f64::from(guidance.max_segments) / window
-    };
-    for (starved, has_loss, most) in [(0.0, false, 60.0), (0.1, false, 50.0), (0.0, true, 50.0)] {
-        let percent = percent_of_window(starved, has_loss);
-        assert!((most - 2.0..=most).contains(&percent), "{most}: {percent}");
-    }
-}
-
-#[test]
-fn a_flow_is_marked_while_it_is_too_fast_to_be_held() {
-    let at = |mbit| Scene { mbit, ..QUEUED };
-    let mut download = settled(QUEUED);
-    let fast = download.rounds(3, at(10_000.0));
-    assert!(fast.has(Guidance::TOO_FAST) && fast.hold_ns == 0);
-    assert!(!download.round(at(1000.0)).has(Guidance::TOO_FAST));
-}
-
-#[test]
-fn the_first_report_never_marks_a_flow_as_too_fast() {
-    let mut download = Download::new(Settings::new(Policy::Auto), 40.0);
-    let fast = Scene {
-        mbit: 10_000.0,
-        ..STARVED
-    };
-    let marks = [(); 2].map(|()| download.round(fast).has(Guidance::TOO_FAST));
-    assert_eq!(marks, [false, true]);
-}
-
-#[test]
-fn a_round_that_uses_less_of_the_window_does_not_shrink_it_but_a_loss_does() {
-    let lan = |down_queue_ms, has_loss| Scene {
-        mbit: 100.0,
-        base_rtt_ms: 1.0,
-        down_queue_ms,
-        has_loss,
-        ..Scene::BUSY
-    };
-    let mut download = settled(lan(0.0, false));
-    let before = download.rounds(10, lan(4.0, false)).max_segments;
-    assert!(download.round(lan(1.0, false)).max_segments >= before * 9 / 10);
-    assert!(download.round(lan(1.0, true)).max_segments < before / 2);
 }
 
 /// The first hold of a download whose handshake met empty queues and got a timestamp that is off.

@@ -2,12 +2,15 @@
 
 mod auto;
 mod batches;
+mod cover;
 mod crowd;
 mod head_start;
 mod low_latency;
 mod onset;
 mod opening;
 mod pacer;
+mod ramp;
+mod relief;
 mod slack;
 mod start;
 mod steered;
