@@ -12,7 +12,7 @@ use super::namespace::{Namespace, has_ipv6};
 /// The name of every host's interface.
 pub const INTERFACE: &str = "eth0";
 /// After the name of a congestion control, this makes the sender pace.
-const PACED_SUFFIX: &str = "-paced";
+pub const PACED_SUFFIX: &str = "-paced";
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub enum Family {

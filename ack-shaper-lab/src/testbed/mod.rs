@@ -36,7 +36,7 @@ use anyhow::Result;
 pub use device::Device;
 pub use exchange::Exchange;
 pub use histogram::Histogram;
-pub use hosts::{Connection, Family, Hosts, INTERFACE, Role, reserve_port};
+pub use hosts::{Connection, Family, Hosts, INTERFACE, PACED_SUFFIX, Role, reserve_port};
 pub use namespace::{Namespace, Transmitted};
 pub use priority::favour;
 use relay::{Relay, Shared};

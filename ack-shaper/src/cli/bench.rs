@@ -5,6 +5,7 @@ use std::{env, path::PathBuf};
 use ack_shaper_core::Policy;
 use ack_shaper_lab::bench::{self, Case, Cell, Plan, ShaperCommand};
 use ack_shaper_lab::table::Table;
+use ack_shaper_lab::testbed::PACED_SUFFIX;
 use anyhow::{Context, Result, ensure};
 
 use crate::control::{Query, client};
@@ -212,7 +213,7 @@ fn drop_repeats<T: PartialEq>(items: &mut Vec<T>) {
 /// Checks the form of a congestion control's name; only the kernel knows whether it exists.
 pub(super) fn congestion_control(name: &str) -> Result<String, &'static str> {
     let name = name.to_ascii_lowercase();
-    let control = name.strip_suffix("-paced").unwrap_or(&name);
+    let control = name.strip_suffix(PACED_SUFFIX).unwrap_or(&name);
     let is_word = control
         .chars()
         .all(|letter| letter.is_ascii_alphanumeric() || letter == '_');

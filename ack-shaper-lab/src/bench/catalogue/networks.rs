@@ -7,6 +7,7 @@ use crate::bench::links::{symmetric, thin};
 use crate::bench::metric::Metric::GoodputMbit;
 use crate::link::Direction::Down;
 use crate::link::{Discipline, LinkConfig, Schedule};
+use crate::testbed::PACED_SUFFIX;
 use crate::units::Rate;
 
 fn with_codel(link: LinkConfig) -> LinkConfig {
@@ -55,14 +56,14 @@ impl Catalogue<'_> {
 
     /// A sender that paces ends slow start by other signs. BBR paces in every case.
     pub(super) fn paced_senders(&mut self) {
-        if self.is_bbr() || self.sender.ends_with("-paced") {
+        if self.is_bbr() || self.sender.ends_with(PACED_SUFFIX) {
             return;
         }
         for (mbit, rtt_ms) in [(50, 40), (20, 150)] {
             let about = format!("{mbit}/{mbit} Mbit/s, {rtt_ms} ms, the sender paces");
             let link = Some(symmetric(mbit, rtt_ms));
             let case = self.add(&format!("harm/paced-{rtt_ms}ms"), &about, link);
-            case.sender += "-paced";
+            case.sender += PACED_SUFFIX;
             case.targets = no_harm_targets();
         }
     }
