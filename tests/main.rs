@@ -22,6 +22,7 @@ mod shaping;
 mod sim;
 mod soak;
 mod support;
+mod turns;
 mod uploads;
 mod watching;
 
@@ -44,6 +45,7 @@ fn main() -> std::process::ExitCode {
         ("send", send::tests()),
         ("shaping", shaping::tests()),
         ("uploads", uploads::tests()),
+        ("turns", turns::tests()),
         ("sim", sim::tests()),
         ("soak", soak::tests()),
         ("watching", watching::tests()),

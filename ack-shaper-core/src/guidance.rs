@@ -58,6 +58,8 @@ impl Guidance {
     pub const TIGHT_UPLINK: u32 = 8;
     /// Inside a train, an ACK that comes over `grace_ns` after the last waits that long for the next.
     pub const PAIR_ACKS: u32 = 16;
+    /// Each ACK that may be held goes to the daemon, and leaves in turn with an upload's packets.
+    pub const TAKE_TURNS: u32 = 32;
 
     /// An answer to `report` that holds nothing.
     pub fn answering(report: &Report) -> Self {

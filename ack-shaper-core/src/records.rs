@@ -6,6 +6,7 @@ use bytemuck::{Pod, Zeroable};
 
 use crate::{
     Flow, Latch, Reason, Report,
+    flow::Ticket,
     packet::{Direction, Packet},
 };
 
@@ -138,12 +139,20 @@ pub struct FlowSlot<Lock = u32, Timer = [u64; 2]> {
     pub frame: HeldFrame,
 }
 
-/// A report in the event ring, whose other records are [`HeldFrame`]s and [`Alarm`]s.
+/// A report in the event ring, whose other records are [`HeldFrame`]s, [`Handover`]s and [`Alarm`]s.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 pub struct KeyedReport {
     pub key: FlowKey,
     pub report: Report,
+}
+
+/// An ACK in the event ring that is to wait for its turn.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+pub struct Handover {
+    pub frame: HeldFrame,
+    pub ticket: Ticket,
 }
 
 /// A request in the event ring that the daemon stand in for a flow's timer.
@@ -157,7 +166,8 @@ pub struct Alarm {
 // Size is what tells the ring's records apart.
 const _: () = assert!(
     size_of::<Alarm>() < size_of::<HeldFrame>()
-        && size_of::<HeldFrame>() < size_of::<KeyedReport>()
+        && size_of::<HeldFrame>() < size_of::<Handover>()
+        && size_of::<Handover>() < size_of::<KeyedReport>()
 );
 
 /// What the daemon fixes when it loads the programs. The verifier sees these as constants and

@@ -5,7 +5,7 @@ use core::ffi::c_void;
 use ack_shaper_core::{
     FlowKey, Latch, MILLISECOND, Policy,
     flow::Expiry,
-    records::{Alarm, HeldFrame},
+    records::{Alarm, Handover, HeldFrame},
 };
 use aya_ebpf::helpers::generated::{bpf_timer_init, bpf_timer_set_callback, bpf_timer_start};
 
@@ -64,8 +64,9 @@ extern "C" fn fire(_map: *mut c_void, key: &FlowKey, _value: *mut FlowSlot) -> i
 #[inline(always)]
 fn expire(slot: Slot) {
     let now_ns = now_ns();
-    let observing = matches!(config::settings().policy, Policy::Observe);
-    let mut frame: HeldFrame = bytemuck::zeroed();
+    let settings = config::settings();
+    let observing = matches!(settings.policy, Policy::Observe);
+    let mut handover: Handover = bytemuck::zeroed();
     let expiry = slot.locked(
         #[inline(always)]
         |flow, held| {
@@ -73,7 +74,8 @@ fn expire(slot: Slot) {
                 return Expiry::Rearm(now_ns + Latch::RETRY_NS);
             };
             let expiry = flow.on_timer(now_ns);
-            frame = *held;
+            handover.frame = *held;
+            handover.ticket = flow.ticket(&settings).unwrap_or_default();
             if observing && matches!(expiry, Expiry::Release) {
                 flow.note_held_sent(now_ns);
             }
@@ -83,14 +85,24 @@ fn expire(slot: Slot) {
     match expiry {
         Expiry::Nothing => {}
         Expiry::Rearm(at_ns) => _ = start(slot, at_ns - now_ns),
-        Expiry::Release if observing => count(|counters| counters.note_released(frame.len.into())),
+        Expiry::Release if observing => {
+            count(|counters| counters.note_released(handover.frame.len.into()))
+        }
         Expiry::Release => {
-            if EVENTS.output_untyped::<HeldFrame>(&frame, 0).is_err() {
+            let takes_turn = handover.ticket.deadline_ns != 0;
+            let output = if takes_turn {
+                EVENTS.output_untyped::<Handover>(&handover, 0)
+            } else {
+                EVENTS.output_untyped::<HeldFrame>(&handover.frame, 0)
+            };
+            if output.is_err() {
                 count(|counters| counters.ring_full += 1);
                 slot.locked(|flow, _| flow.undo_release());
                 if lease_is_valid(now_ns) {
                     start(slot, RETRY_NS);
                 }
+            } else if takes_turn {
+                slot.locked(|flow, _| flow.note_handed_over(now_ns));
             }
         }
     }

@@ -289,7 +289,8 @@ impl Pair {
                     0
                 },
                 bits: report.number % 2 * Guidance::TIGHT_UPLINK
-                    + u32::from(report.number % 5 == 4) * Guidance::PAIR_ACKS,
+                    + u32::from(report.number % 5 == 4) * Guidance::PAIR_ACKS
+                    + u32::from(report.number % 7 > 4) * Guidance::TAKE_TURNS,
                 ramp_ns: MILLISECOND,
                 grace_ns: 50 * MICROSECOND,
                 ..greedy(&report)

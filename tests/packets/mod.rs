@@ -5,6 +5,7 @@ mod differential;
 mod exchange;
 mod object;
 mod scattered;
+mod turns;
 
 use ack_shaper::datapath::{Config, Program};
 use ack_shaper_core::{
@@ -24,6 +25,7 @@ use differential::{Variant, the_object_decides_as_the_host_build_does};
 use exchange::a_held_sack_leaves_whole_in_place_of_the_next_unless_their_labels_differ;
 use object::{Metadata, Object};
 use scattered::frames_whose_headers_are_not_linear_are_read_held_and_released;
+use turns::the_flow_goes_on_once_its_ack_is_handed_over_with_a_ticket;
 
 use crate::{
     case,
@@ -51,6 +53,7 @@ pub fn tests() -> Vec<Test> {
         case!(an_ack_comes_back_whole_from_every_encapsulation, "ip"),
         case!(what_may_not_be_held_passes_and_is_counted),
         case!(a_held_sack_leaves_whole_in_place_of_the_next_unless_their_labels_differ),
+        case!(the_flow_goes_on_once_its_ack_is_handed_over_with_a_ticket),
         case!(odd_frames_pass_as_they_are),
         case!(frames_whose_headers_are_not_linear_are_read_held_and_released),
         case!(a_frame_that_is_being_replaced_is_left_alone_and_released_afterwards),

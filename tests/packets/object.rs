@@ -2,7 +2,8 @@
 
 use ack_shaper::datapath::{Config, Datapath, Event, Events, Program, Release};
 use ack_shaper_core::{
-    MILLISECOND, Settings,
+    Guidance, MILLISECOND, Settings,
+    flow::Ticket,
     packet::{Direction, Framing},
 };
 use anyhow::{Context, Result, bail};
@@ -57,6 +58,10 @@ pub struct Object {
     pub events: Events,
     ingress: Program,
     releases: Vec<Release>,
+    /// The bits that its answers set.
+    pub bits: u32,
+    /// The ticket of the last release that had one.
+    pub ticket: Option<Ticket>,
 }
 
 impl Object {
@@ -70,6 +75,8 @@ impl Object {
             datapath,
             ingress,
             releases: Vec::new(),
+            bits: 0,
+            ticket: None,
         })
     }
 
@@ -124,7 +131,17 @@ impl Object {
     pub fn answer_reports(&mut self) -> Result<()> {
         for event in self.events.by_ref() {
             match event {
-                Event::Report { key, report } => self.datapath.guide(&key, &greedy(&report))?,
+                Event::Report { key, report } => {
+                    let guidance = Guidance {
+                        bits: self.bits,
+                        ..greedy(&report)
+                    };
+                    self.datapath.guide(&key, &guidance)?;
+                }
+                Event::Handover(release, ticket) => {
+                    self.releases.push(release);
+                    self.ticket = Some(ticket);
+                }
                 Event::Release(release) => self.releases.push(release),
                 Event::Alarm { .. } => bail!("the kernel had no timer to give"),
             }

@@ -1,8 +1,15 @@
 //! What else uses the link, which no single flow can see.
 
 use super::{
-    MS, low_latency::Steered, onset, outflow::Outflow, path::Sample, roster::Roster,
-    upload::Upload, verdict::Verdict,
+    MS,
+    interleave::{Interleave, Member},
+    low_latency::Steered,
+    onset,
+    outflow::Outflow,
+    path::Sample,
+    roster::Roster,
+    upload::Upload,
+    verdict::Verdict,
 };
 use crate::Report;
 
@@ -24,6 +31,7 @@ pub struct Crowd {
     at_ns: u64,
     pub(super) outflow: Outflow,
     upload: Upload,
+    interleave: Interleave,
     roster: Roster,
     passes_until_ns: u64,
     pub(super) steered: Steered,
@@ -33,9 +41,36 @@ impl Crowd {
     /// Notes how many bytes the interface has [uploaded](crate::records::Counters::bytes_uploaded)
     /// so far. Call it several times a second, and more often while [exposed](Self::is_exposed).
     pub fn note_uploaded(&mut self, now_ns: u64, total_bytes: u64) {
+        let bytes = self.outflow.bytes_since(total_bytes);
         if self.outflow.note(now_ns, total_bytes) {
             self.passes_until_ns = self.roster.few_until_ns(now_ns).unwrap_or(0);
         }
+        self.interleave.note_uploaded(bytes, &self.outflow);
+    }
+
+    /// Whether an ACK that [takes turns](crate::Guidance::TAKE_TURNS) may leave before the
+    /// upload's next packet.
+    pub fn has_room_for_ack(&self) -> bool {
+        self.interleave.has_room()
+    }
+
+    /// Notes that such an ACK leaves, with the [bytes](crate::flow::Ticket::bytes) on its ticket.
+    pub fn note_ack(&mut self, bytes: u64) {
+        self.interleave.note_ack(bytes);
+    }
+
+    /// Notes a round, after [`enrol`](Self::enrol). Returns the time between the flow's ACKs if they
+    /// are to take turns.
+    pub(super) fn turn_ns(
+        &mut self,
+        report: &Report,
+        sample: &Sample,
+        member: Member,
+    ) -> Option<f64> {
+        let (now_ns, outflow) = (report.end_ns, &self.outflow);
+        let is_wanted = self.interleave.update(report, sample, member, outflow);
+        (is_wanted && onset::could_pause(sample) && !self.is_exposed(now_ns))
+            .then(|| self.interleave.hold_ns(self.flows_at(now_ns), outflow))
     }
 
     /// Whether an upload that began now would harm a download before its next guidance.

@@ -3,9 +3,11 @@
 mod accumulate;
 mod alpha;
 mod auto;
+mod backlog;
 mod crowd;
 mod estimate_cwnd;
 mod head_start;
+mod interleave;
 mod low_latency;
 mod median;
 mod minimum;

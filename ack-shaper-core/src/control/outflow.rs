@@ -50,6 +50,12 @@ pub struct Outflow {
 }
 
 impl Outflow {
+    /// What has been uploaded since the last reading.
+    pub fn bytes_since(&self, total_bytes: u64) -> u64 {
+        self.last
+            .map_or(0, |(_, before)| total_bytes.saturating_sub(before))
+    }
+
     /// Notes a reading, and returns whether a surge begins with it.
     pub fn note(&mut self, now_ns: u64, total_bytes: u64) -> bool {
         let Some((then_ns, before)) = self.last.replace((now_ns, total_bytes)) else {
@@ -86,6 +92,10 @@ impl Outflow {
         self.bytes_per_ns
     }
 
+    pub fn is_upload(&self) -> bool {
+        self.bytes_per_ns >= LEAST_BYTES_PER_NS
+    }
+
     /// Whether an uplink of this rate would slow the answer to a bunch of ACKs below twice the
     /// downlink's rate.
     pub fn would_pace(&self, sample: &Sample) -> bool {
@@ -100,7 +110,7 @@ impl Outflow {
     /// Whether our upload explains a round in which ACKs queued for `queue_ns`. That may be only
     /// the top of the queue, because a download that starts behind it takes the rest for the path.
     pub fn explains(&self, report: &Report, sample: &Sample, queue_ns: f64) -> bool {
-        self.bytes_per_ns >= LEAST_BYTES_PER_NS
+        self.is_upload()
             && queue_ns > LEAST_QUEUE_NS.max(TWO_FRAMES_BYTES / self.bytes_per_ns)
             && has_long_pause(report, sample)
     }

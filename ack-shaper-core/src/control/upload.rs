@@ -206,7 +206,7 @@ impl Upload {
     }
 }
 
-fn shows_signs(report: &Report, sample: &Sample, outflow: &Outflow) -> bool {
+pub fn shows_signs(report: &Report, sample: &Sample, outflow: &Outflow) -> bool {
     let Some(queue_ns) = sample.uplink_queue_ns else {
         return false;
     };

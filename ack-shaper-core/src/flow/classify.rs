@@ -48,6 +48,12 @@ impl Stack {
         self.counts_marks = candidate.accurate_ecn;
     }
 
+    /// Whether `segment` is a probe or a retransmission, which the peer may discard unread.
+    #[inline(always)]
+    pub const fn is_behind(&self, segment: &Segment) -> bool {
+        self.next_seq.is_after(segment.seq)
+    }
+
     /// Whether the stack is waiting for a missing segment.
     #[inline(always)]
     pub const fn in_gap(&self) -> bool {
@@ -77,7 +83,7 @@ impl Flow {
         let progress = self.note_progress(ack, advance);
         let ecn = self.note_ecn(ack);
         // Keep-alives and window probes draw their reply with an old sequence number.
-        let is_probe = self.stack.next_seq.is_after(ack.seq);
+        let is_probe = self.stack.is_behind(ack);
         self.note_position(ack);
 
         ecn?;

@@ -27,7 +27,7 @@ pub struct Outcome {
 /// What an ACK from the daemon turns out to be.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Released {
-    /// The held ACK. It leaves.
+    /// The held ACK, or one that has waited for its turn. It leaves.
     First,
     /// The same again, after a failed send. It leaves.
     Again,
@@ -109,21 +109,27 @@ impl Flow {
             match self.decide(settings, now_ns, segment, obstacle, covers) {
                 Ok(deadline_ns) => {
                     outcome.verdict = Verdict::Hold;
-                    outcome.timer_ns =
-                        self.hold
-                            .keep(now_ns, segment, deadline_ns, settings.max_hold_ns);
+                    outcome.timer_ns = self.hold.keep(
+                        now_ns,
+                        segment,
+                        deadline_ns,
+                        settings.max_hold_ns,
+                        self.takes_turns(),
+                    );
                     return outcome;
                 }
                 Err(reason) => {
                     outcome.verdict = Verdict::Pass(reason);
                     self.reason = reason as u64;
                     self.acks_out += 1;
+                    self.note_departed(segment);
                 }
             }
         } else {
+            self.note_departed(segment);
             self.note_data_sent(segment);
         }
-        self.note_sent(now_ns, segment.ack, segment.tsval);
+        self.note_gone(now_ns, segment.ack, segment.tsval);
         if covers {
             self.hold.clear();
         } else {
@@ -146,7 +152,7 @@ impl Flow {
             Err(reason)
         } else if !covers {
             Err(Reason::Uncovered)
-        } else if self.hold.is_overdue(now_ns) {
+        } else if self.hold.is_late(now_ns, settings.max_hold_ns) {
             Err(Reason::Due)
         } else {
             self.choose_deadline(settings, now_ns, ack)
@@ -169,7 +175,7 @@ impl Flow {
     #[inline(always)]
     pub fn on_released(&mut self, now_ns: u64, ack: &Segment) -> Released {
         if !self.hold.is_releasing(now_ns, ack) {
-            Released::Stale
+            self.on_turn(ack)
         } else if self.hold.is_occupied() {
             self.note_held_sent(now_ns);
             Released::First

@@ -37,8 +37,13 @@ impl Flow {
         let deadline_ns = self
             .choose_deadline(settings, now_ns, ack)
             .unwrap_or(now_ns);
-        self.hold
-            .keep(now_ns, ack, deadline_ns, settings.max_hold_ns);
+        self.hold.keep(
+            now_ns,
+            ack,
+            deadline_ns,
+            settings.max_hold_ns,
+            self.takes_turns(),
+        );
         self.hold.deadline_ns()
     }
 }

@@ -35,7 +35,9 @@ pub struct Hold {
     pub tsval: Seq,
     seq: Seq,
     state: u16,
-    has_sack: u16,
+    has_sack: u8,
+    /// Once released, it waits in the daemon for a turn.
+    takes_turn: u8,
 }
 
 impl Hold {
@@ -57,6 +59,27 @@ impl Hold {
     #[inline(always)]
     pub const fn is_overdue(&self, now_ns: u64) -> bool {
         self.state == RELEASING || (self.state == WAITING && now_ns >= self.deadline_ns)
+    }
+
+    /// Whether a newer ACK must leave in the held one's place. One that takes turns would overtake
+    /// those that wait, so it is held too while the timer is about to fire.
+    #[inline(always)]
+    pub const fn is_late(&self, now_ns: u64, max_hold_ns: u64) -> bool {
+        if self.state == WAITING && self.takes_turn() {
+            now_ns >= self.since_ns + max_hold_ns
+        } else {
+            self.is_overdue(now_ns)
+        }
+    }
+
+    #[inline(always)]
+    pub const fn takes_turn(&self) -> bool {
+        self.takes_turn != 0
+    }
+
+    #[inline(always)]
+    pub const fn is_with_daemon(&self) -> bool {
+        self.state == RELEASING
     }
 
     /// Whether `newer` says everything that the held ACK says.
@@ -102,6 +125,7 @@ impl Hold {
         ack: &Segment,
         deadline_ns: u64,
         max_hold_ns: u64,
+        takes_turn: bool,
     ) -> Option<u64> {
         let first = !self.is_occupied();
         if first {
@@ -112,7 +136,8 @@ impl Hold {
         self.seq = ack.seq;
         self.ack = ack.ack;
         self.tsval = ack.tsval;
-        self.has_sack = u16::from(ack.has_sack());
+        self.has_sack = u8::from(ack.has_sack());
+        self.takes_turn = u8::from(takes_turn);
         self.sack = ack.sack;
         // A timer that fires too early sets itself again, which is cheaper than moving it often.
         // The daemon, standing in for a timer, does so without noting the new time here.
@@ -123,6 +148,7 @@ impl Hold {
     /// Moves the deadline to now. Returns when the timer must fire, if that has changed.
     #[inline(always)]
     pub fn hurry(&mut self, now_ns: u64) -> Option<u64> {
+        self.takes_turn = 0;
         (self.state == WAITING && now_ns < self.deadline_ns).then(|| {
             self.deadline_ns = now_ns;
             self.set_timer()

@@ -9,6 +9,7 @@ mod candidate;
 mod classify;
 mod egress;
 mod exchange;
+mod handover;
 mod hold;
 mod isat;
 mod routine;
@@ -20,6 +21,7 @@ use bytemuck::{Pod, Zeroable};
 
 pub use candidate::Candidate;
 pub use egress::{Outcome, Released, Verdict};
+pub use handover::Ticket;
 pub use hold::Expiry;
 pub use isat::Isat;
 

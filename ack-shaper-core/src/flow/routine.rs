@@ -26,6 +26,8 @@ impl Flow {
         let now_ns = self.arrivals.last_ns;
         let is_routine = self.is_routine(settings, ack)
             && self.hold.waits_for(now_ns, ack)
+            // Turns are rare, and their deadlines would take stack that the hook does not have.
+            && !(self.hold.takes_turn() || self.takes_turns())
             && self
                 .choose_deadline(settings, now_ns, ack)
                 .is_ok_and(|at_ns| self.hold.has_deadline(at_ns, settings.max_hold_ns));

@@ -16,6 +16,12 @@ impl Flow {
             && self.arrivals.reports.wrapping_sub(self.guidance.number) <= MAX_UNANSWERED
     }
 
+    /// Whether the ACKs that are held now go on to wait for a turn.
+    #[inline(always)]
+    pub(super) const fn takes_turns(&self) -> bool {
+        self.guidance.has(Guidance::TAKE_TURNS)
+    }
+
     /// The time by which `ack` must leave if no newer one takes its place, or why it passes.
     #[inline(always)]
     pub(super) fn choose_deadline(
@@ -121,9 +127,12 @@ impl Flow {
         let covered = arrivals.segments.wrapping_sub(wire.segments);
         let covers_enough =
             covered >= guidance.max_segments || guidance.owes_ack(wire.segments, arrivals.segments);
-        if hold_ns < MIN_HOLD_NS || now_ns >= due_ns || covers_enough {
-            return Ok(None);
-        }
-        Ok(Some(due_ns + guidance.grace_ns))
+        let is_due = hold_ns < MIN_HOLD_NS || now_ns >= due_ns || covers_enough;
+        Ok(if self.takes_turns() {
+            // No newer ACK will pass in this one's place, so the timer need not wait for one.
+            Some(if is_due { now_ns } else { due_ns })
+        } else {
+            (!is_due).then_some(due_ns + guidance.grace_ns)
+        })
     }
 }

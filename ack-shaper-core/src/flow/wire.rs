@@ -2,7 +2,7 @@
 
 use bytemuck::{Pod, Zeroable};
 
-use super::{Candidate, Flow};
+use super::{Candidate, Flow, handover::Departed};
 use crate::{AckTally, Segment, Seq};
 
 /// The number of RTT samples per round trip. A power of two, so that the counts may wrap.
@@ -35,8 +35,11 @@ pub struct Wire {
     pub segments: u32,
     /// See [`crate::Report::first_way_up_us`].
     pub first_way_up_us: u32,
+    /// The fields above also count the ACKs that were handed over to the daemon.
+    pub departed: Departed,
+    pub has_handed_over: u8,
     pub probes_sent: u8,
-    padding: [u8; 7],
+    padding: [u8; 6],
 }
 
 impl Wire {
@@ -44,6 +47,7 @@ impl Wire {
     pub fn start(&mut self, now_ns: u64, candidate: &Candidate, ack: &Segment) {
         self.sent_ns = now_ns;
         self.last_acked = ack.ack;
+        (self.departed.ack, self.departed.tsval) = (ack.ack, ack.tsval);
         (self.tsval, self.sent_tsval) = (ack.tsval, ack.tsval);
         self.segments = candidate.segments;
         self.first_way_up_us = candidate.way_up_us;
@@ -61,6 +65,13 @@ impl Flow {
     /// Notes that a segment with this acknowledgment and timestamp is leaving.
     #[inline(always)]
     pub(super) fn note_sent(&mut self, now_ns: u64, ack: Seq, tsval: Seq) {
+        self.wire.departed = Departed { ack, tsval };
+        self.note_gone(now_ns, ack, tsval);
+    }
+
+    /// The same for one that may make no older ACK needless: it is yet to leave, or may go unread.
+    #[inline(always)]
+    pub(super) fn note_gone(&mut self, now_ns: u64, ack: Seq, tsval: Seq) {
         self.probe(now_ns, tsval, self.wire.last_acked);
         let covered = ack.since(self.wire.last_acked);
         // A keep-alive or a window update does not end a pause in the data.

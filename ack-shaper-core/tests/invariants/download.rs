@@ -60,8 +60,10 @@ impl Download {
                     self.exchanges += 1;
                     verdicts.push(Hold);
                 }
-                Sight::Expired(now_ns) => self.expiries_ns.push(now_ns),
-                Sight::Released(..) => {}
+                Sight::Expired(now_ns) | Sight::HandedOver(now_ns, _) => {
+                    self.expiries_ns.push(now_ns)
+                }
+                Sight::Released(..) | Sight::Turn(..) => {}
             });
         }
         verdicts

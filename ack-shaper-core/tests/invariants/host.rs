@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use ack_shaper_core::{
     Candidate, Controller, Flags, Flow, Guidance, Reason, Segment, Settings, Verdict,
-    flow::{Expiry, Released},
+    flow::{Expiry, Released, Ticket},
     packet::Direction,
 };
 use bytemuck::{Zeroable, bytes_of};
@@ -25,6 +25,10 @@ pub struct Daemon {
     pub grace_ns: u64,
     /// How long a held ACK takes to get through it.
     pub delay_ns: u64,
+    /// How long one with a ticket waits for its turn, if its deadline allows.
+    pub turn_ns: u64,
+    /// It sets [`Guidance::TAKE_TURNS`] in every second answer only.
+    pub is_fickle: bool,
 }
 
 /// What can be seen from outside.
@@ -38,6 +42,10 @@ pub enum Sight {
     Expired(u64),
     /// The daemon sent a frame, which left or was dropped.
     Released(Segment, Released),
+    /// The timer gave the kept frame to the daemon for good.
+    HandedOver(u64, Ticket),
+    /// The daemon sent such a frame, which left or was dropped.
+    Turn(Segment, Released),
 }
 
 pub struct Host {
@@ -51,6 +59,7 @@ pub struct Host {
     frame: Segment,
     timer_ns: Option<u64>,
     in_daemon: VecDeque<(u64, Segment)>,
+    turns: VecDeque<(u64, Segment)>,
     pub obstacle: Option<Reason>,
 }
 
@@ -66,6 +75,7 @@ impl Host {
             frame: Segment::default(),
             timer_ns: None,
             in_daemon: VecDeque::new(),
+            turns: VecDeque::new(),
             obstacle: None,
         }
     }
@@ -90,10 +100,16 @@ impl Host {
     pub fn wait(&mut self, until_ns: u64, see: &mut impl FnMut(Sight)) {
         let Some(flow) = &mut self.flow else { return };
         while let Some(now_ns) = self.timer_ns.take_if(|at_ns| *at_ns <= until_ns) {
-            match flow.on_timer(now_ns) {
-                Expiry::Nothing => {}
-                Expiry::Rearm(at_ns) => self.timer_ns = Some(at_ns),
-                Expiry::Release => {
+            match (flow.on_timer(now_ns), flow.ticket(&self.settings)) {
+                (Expiry::Nothing, _) => {}
+                (Expiry::Rearm(at_ns), _) => self.timer_ns = Some(at_ns),
+                (Expiry::Release, Some(ticket)) => {
+                    flow.note_handed_over(now_ns);
+                    let at_ns = ticket.deadline_ns.min(now_ns + self.daemon.turn_ns);
+                    self.turns.push_back((at_ns, self.frame));
+                    see(Sight::HandedOver(now_ns, ticket));
+                }
+                (Expiry::Release, None) => {
                     self.in_daemon
                         .push_back((now_ns + self.daemon.delay_ns, self.frame));
                     see(Sight::Expired(now_ns));
@@ -105,6 +121,9 @@ impl Host {
         {
             see(Sight::Released(frame, flow.on_released(now_ns, &frame)));
         }
+        while let Some((now_ns, frame)) = self.turns.pop_front_if(|(at_ns, _)| *at_ns <= until_ns) {
+            see(Sight::Turn(frame, flow.on_released(now_ns, &frame)));
+        }
     }
 
     fn on_ingress(&mut self, Event { at_ns, segment, .. }: &Event) {
@@ -115,10 +134,11 @@ impl Host {
         flow.on_ingress(&self.settings, *at_ns, segment, |sent| report = Some(sent));
         if let Some(report) = report {
             let guidance = self.controller.on_report(&report);
+            let skips_turns = self.daemon.is_fickle && report.number % 2 == 1;
             self.guidance = if self.daemon.is_greedy {
                 Guidance {
                     ack_share: self.daemon.ack_share,
-                    bits: self.daemon.bits,
+                    bits: self.daemon.bits & !(u32::from(skips_turns) * Guidance::TAKE_TURNS),
                     ramp_ns: self.daemon.ramp_ns,
                     grace_ns: self.daemon.grace_ns,
                     ..greedy(&report)
@@ -161,6 +181,7 @@ impl Host {
         if is_syn {
             (self.flow, self.timer_ns) = (None, None);
             self.in_daemon.clear();
+            self.turns.clear();
         }
         let Some(flow) = &mut self.flow else {
             if (is_syn || segment.is_pure_ack()) && self.candidate.on_egress(*at_ns, segment) {

@@ -1,6 +1,6 @@
 //! The invariants, checked on what can be seen from outside.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, VecDeque};
 
 use ack_shaper_core::{Flags, Policy, Segment, Seq, Settings, Verdict, flow::Released};
 
@@ -20,6 +20,8 @@ pub struct Tally {
     pub exchanged: u64,
     pub released: u64,
     pub stale: u64,
+    pub turns_taken: u64,
+    pub turns_overtaken: u64,
     pub lowered: u64,
     /// The entries of the pass list that came up while an ACK was held.
     pub duties: BTreeSet<Duty>,
@@ -46,6 +48,8 @@ pub struct Judge<'a> {
     held: Option<Held>,
     /// What the timer has handed to the daemon.
     expired: Vec<Segment>,
+    /// The ACKs that wait there for their turn.
+    waiting: VecDeque<Held>,
     previous: Option<Segment>,
     /// The furthest right edge that has left.
     edge: Option<Seq>,
@@ -60,6 +64,7 @@ impl<'a> Judge<'a> {
             tally,
             held: None,
             expired: Vec::new(),
+            waiting: VecDeque::new(),
             previous: None,
             edge: None,
         }
@@ -98,12 +103,30 @@ impl<'a> Judge<'a> {
                     self.held.take_if(|held| held.ack == ack);
                 }
             }
+            Sight::HandedOver(now_ns, ticket) => {
+                self.check_deadline(now_ns);
+                self.check_deadline(ticket.deadline_ns);
+                let held = self.held.take().expect("invented: nothing was held");
+                assert!(!held.is_expired, "invented: a second copy");
+                self.waiting.push_back(held);
+            }
+            Sight::Turn(ack, fate) => {
+                let held = self.waiting.pop_front().expect("invented: none waited");
+                assert_eq!(held.ack, ack, "invented: another frame than was held");
+                if fate == Released::Stale {
+                    assert!(held.is_covered, "lost at its turn: {ack:?}");
+                    self.tally.turns_overtaken += 1;
+                } else {
+                    self.tally.turns_taken += 1;
+                    self.on_leaving(&ack, false);
+                }
+            }
         }
     }
 
     /// To be called when every timer has fired.
     pub fn finish(self) {
-        if let Some(held) = self.held {
+        for held in self.held.iter().chain(&self.waiting) {
             assert!(held.is_covered, "lost: {:?}", held.ack);
         }
     }
@@ -114,6 +137,7 @@ impl<'a> Judge<'a> {
         if sent.flags.any(Flags::SYN) {
             assert_eq!((verdict, window), (Verdict::Forward, sent.window));
             (self.held, self.previous, self.edge) = (None, None, None);
+            self.waiting.clear();
             return self.expired.clear();
         }
         // An edge that the stack itself takes back is not the shaper's to keep.
@@ -166,7 +190,7 @@ impl<'a> Judge<'a> {
 
     /// Without SACK the sender counts duplicates, so one cannot stand in for the ACK it repeats.
     fn on_leaving(&mut self, segment: &Segment, is_counted: bool) {
-        if let Some(held) = &mut self.held {
+        for held in self.held.iter_mut().chain(&mut self.waiting) {
             held.is_covered |=
                 says_as_much(segment, &held.ack) && !(is_counted && segment.ack == held.ack.ack);
         }

@@ -16,3 +16,4 @@ mod recovery;
 mod rules;
 mod script;
 mod traffic;
+mod turns;

@@ -45,28 +45,37 @@ fn circumstances() -> impl Strategy<Value = Circumstances> {
     ];
     (
         select(HOLDS),
-        any::<[bool; 4]>(),
-        select(DELAYS),
+        any::<[bool; 6]>(),
+        (select(DELAYS), select(HOLDS)),
         (any::<Index>(), select(OBSTACLES)),
     )
-        .prop_map(
-            |(max_hold_ns, [fixed_rtt, is_greedy, is_tight, pairs], delay_ns, obstacle)| {
-                Circumstances {
-                    max_hold_ns,
-                    fixed_rtt,
-                    daemon: Daemon {
-                        is_greedy,
-                        ack_share: 0,
-                        bits: u32::from(is_tight) * Guidance::TIGHT_UPLINK
-                            + u32::from(pairs) * Guidance::PAIR_ACKS,
-                        ramp_ns: 10 * MILLISECOND,
-                        grace_ns: u64::from(pairs) * 200 * MICROSECOND,
-                        delay_ns,
-                    },
-                    obstacle,
-                }
-            },
-        )
+        .prop_map(|(max_hold_ns, choices, (delay_ns, turn_ns), obstacle)| {
+            let [
+                fixed_rtt,
+                is_greedy,
+                is_tight,
+                pairs,
+                takes_turns,
+                is_fickle,
+            ] = choices;
+            Circumstances {
+                max_hold_ns,
+                fixed_rtt,
+                daemon: Daemon {
+                    is_greedy,
+                    ack_share: 0,
+                    bits: u32::from(is_tight) * Guidance::TIGHT_UPLINK
+                        + u32::from(pairs) * Guidance::PAIR_ACKS
+                        + u32::from(takes_turns) * Guidance::TAKE_TURNS,
+                    ramp_ns: 10 * MILLISECOND,
+                    grace_ns: u64::from(pairs) * 200 * MICROSECOND,
+                    delay_ns,
+                    turn_ns,
+                    is_fickle,
+                },
+                obstacle,
+            }
+        })
 }
 
 /// Judges `events` under `settings` as changed by `circumstances`.
@@ -144,6 +153,8 @@ fn assert_exercised(settings: Settings, tally: &Tally) {
         tally.held > tally.acks / 20
             && tally.released > 50
             && tally.stale > 0
+            // The papers' policies take no turns.
+&& (tally.turns_taken > 50 && tally.turns_overtaken > 0 || !coalesces_sacks)
             && (tally.lowered > 0) == steers
             && (tally.held_with_sack > 0) == coalesces_sacks,
         "too little happened under {settings:?}: {tally:?}"
@@ -263,6 +274,7 @@ fn the_shaper_of_the_simulator_decides_as_the_hooks_do() {
             host.handle(&event, &mut |sight| match sight {
                 Sight::Expired(now_ns) => assert_eq!(released_ns.take(), Some(now_ns)),
                 Sight::Released(..) => {}
+                Sight::HandedOver(..) | Sight::Turn(..) => panic!("no upload was seen"),
                 Sight::Exchanged(..) => assert!(shaper.exchange(event.at_ns, &event.segment)),
                 Sight::Decided(_, verdict, window) => {
                     assert!(!shaper.exchange(event.at_ns, &event.segment));

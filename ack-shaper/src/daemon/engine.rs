@@ -20,7 +20,14 @@ use tokio::{
     time::{Instant, sleep, sleep_until},
 };
 
-use super::{Options, alarms::Alarms, figures, load::Loaded, release::Releaser};
+use super::{
+    Options,
+    alarms::Alarms,
+    figures,
+    load::Loaded,
+    release::Releaser,
+    turns::{self, Turns},
+};
 use crate::{
     datapath::{Cursor, Datapath, Due, Event, Events, now_ns},
     hooks::device::Device,
@@ -54,6 +61,7 @@ pub struct Engine {
     tracked: RefCell<HashMap<FlowKey, Tracked>>,
     crowd: RefCell<Crowd>,
     alarms: RefCell<Alarms>,
+    turns: RefCell<Turns>,
     flow_count: Cell<u64>,
     map_errors: Cell<u64>,
     is_leased: Cell<bool>,
@@ -85,6 +93,7 @@ impl Engine {
             tracked: RefCell::default(),
             crowd: RefCell::default(),
             alarms: RefCell::default(),
+            turns: RefCell::default(),
             flow_count: Cell::new(0),
             map_errors: Cell::new(0),
             is_leased: Cell::new(false),
@@ -120,6 +129,7 @@ impl Engine {
             sleep(DRAIN_POLL).await;
             let mut is_holding = false;
             let walked = self.walk(|_, flow| is_holding |= flow.is_holding()).await;
+            is_holding |= !self.turns.borrow().is_empty();
             if walked.is_ok() && !is_holding && self.releaser.borrow().next_retry().is_none() {
                 return;
             }
@@ -159,7 +169,11 @@ impl Engine {
         tokio::pin!(renewal);
         let mut renewed = Instant::now();
         loop {
-            let alarm = self.ring_alarms();
+            let alarm = self
+                .ring_alarms()
+                .into_iter()
+                .chain(self.give_turns())
+                .min();
             let retry = self.releaser.borrow().next_retry();
             tokio::select! {
                 biased;
@@ -197,6 +211,7 @@ impl Engine {
     fn handle(&self, event: Event) {
         match event {
             Event::Release(ack) => self.releaser.borrow_mut().release(ack),
+            Event::Handover(ack, ticket) => self.turns.borrow_mut().push(now_ns(), ack, ticket),
             Event::Alarm { key, at_ns } => self.alarms.borrow_mut().set(key, at_ns),
             Event::Report { key, report } => {
                 let guidance = self.answer(key, &report);
@@ -217,6 +232,19 @@ impl Engine {
         }
         let wait_ns = alarms.next_ns()?.saturating_sub(now_ns());
         Some(Duration::from_nanos(wait_ns))
+    }
+
+    /// Sends the ACKs whose turn has come, and returns the time until the next look.
+    fn give_turns(&self) -> Option<Duration> {
+        let mut turns = self.turns.borrow_mut();
+        if turns.is_empty() {
+            return None;
+        }
+        self.measure_uploads();
+        while let Some(ack) = turns.pop_due(now_ns(), &mut self.crowd.borrow_mut()) {
+            self.releaser.borrow_mut().release(ack);
+        }
+        (!turns.is_empty()).then_some(Duration::from_nanos(turns::POLL_NS))
     }
 
     fn answer(&self, key: FlowKey, report: &Report) -> Guidance {

@@ -14,6 +14,7 @@ mod release;
 pub mod rules;
 mod server;
 pub mod service;
+mod turns;
 
 use std::{
     io::{self, Read},

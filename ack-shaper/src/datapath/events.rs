@@ -4,8 +4,9 @@ use std::os::fd::{AsRawFd, RawFd};
 
 use ack_shaper_core::{
     FlowKey, Report,
+    flow::Ticket,
     packet::{Framing, finish_held},
-    records::{Alarm, HeldFrame, KeyedReport},
+    records::{Alarm, Handover, HeldFrame, KeyedReport},
 };
 use aya::maps::{MapData, RingBuf};
 use bytemuck::try_pod_read_unaligned;
@@ -19,6 +20,8 @@ pub enum Event {
     Report { key: FlowKey, report: Report },
     /// A hold has reached its deadline.
     Release(Release),
+    /// The same for an ACK that is to wait for its turn.
+    Handover(Release, Ticket),
     /// The flow has no kernel timer. Call [`super::Datapath::on_alarm`] at this time.
     Alarm { key: FlowKey, at_ns: u64 },
 }
@@ -63,6 +66,11 @@ impl Iterator for Events {
             }
             if let Ok(Alarm { key, at_ns }) = try_pod_read_unaligned(&record) {
                 return Some(Event::Alarm { key, at_ns });
+            }
+            if let Ok(Handover { frame, ticket }) = try_pod_read_unaligned(&record)
+                && let Some(release) = prepare(&frame, self.framing)
+            {
+                return Some(Event::Handover(release, ticket));
             }
             match try_pod_read_unaligned(&record)
                 .ok()

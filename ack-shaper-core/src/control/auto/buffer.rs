@@ -31,6 +31,10 @@ impl Buffer {
         self.has_lost |= sample.acks.losses != 0 && report.has(Report::TIMESTAMPS);
     }
 
+    pub fn deepest_ns(&self) -> f64 {
+        self.deepest_ns
+    }
+
     /// Whether segments were lost though no queue has ever been as long as this burst, on top of
     /// jitter's. Holds would then make each overflow lose more of them.
     pub fn is_too_small_for(&self, burst_ns: f64) -> bool {

@@ -10,7 +10,8 @@
 //!
 //! Where a small buffer punishes bursts, the [`Pacer`] holds fewer ACKs than these would. So does
 //! the [`Opening`], where the buffer may yet turn out small. Beside an upload that fills the
-//! uplink, one or two flows send as many as the stack usually does.
+//! uplink, one or two flows send as many as the stack usually does, and those of more flows take
+//! turns with its packets.
 
 mod buffer;
 mod capacity;
@@ -26,7 +27,8 @@ mod taper;
 mod thinness;
 
 use super::{
-    Crowd, MS, fixed_point, head_start::HeadStart, onset::Onset, path::Sample, verdict::Verdict,
+    Crowd, MS, fixed_point, head_start::HeadStart, interleave::Member, onset::Onset, path::Sample,
+    verdict::Verdict,
 };
 use crate::{Guidance, Report, Settings};
 use buffer::Buffer;
@@ -169,6 +171,16 @@ impl Auto {
             guidance.bits &= !Guidance::PAIR_ACKS;
         }
 
+        if !settings.low_latency
+            && let Some(turn_ns) = self.turn_ns(report, sample, crowd)
+        {
+            self.hold_ns = turn_ns.min(THIN_HOLD_NS.max(self.hold_ns)).min(ceiling_ns);
+            needed_ns = self.hold_ns;
+            guidance.ack_share = 0;
+            // The ACKs that close gaps would overtake those that wait, and make a burst after all.
+            guidance.bits = Guidance::TAKE_TURNS | Guidance::TIGHT_UPLINK;
+        }
+
         // The first report is of one segment, and its rate is chance.
         let is_too_fast = report.number > 1 && cover.burst_ns < MIN_BURST_NS;
         // The stack's own ACKs come two segments apart; a shorter hold would only delay them.
@@ -227,6 +239,17 @@ impl Auto {
             SEGMENTS_PER_ACK
         };
         self.is_beside_upload.then_some(stride)
+    }
+
+    /// The time between ACKs, if they are to take turns with an upload's packets.
+    fn turn_ns(&self, report: &Report, sample: &Sample, crowd: &mut Crowd) -> Option<f64> {
+        let member = Member {
+            is_slow_start: self.ramp.is_slow_start(),
+            deepest_ns: self.buffer.deepest_ns(),
+        };
+        crowd
+            .turn_ns(report, sample, member)
+            .filter(|_| !self.is_beside_upload)
     }
 
     fn pace(&mut self, report: &Report, sample: &Sample, may_pace: bool) -> Option<Pace> {

@@ -5,6 +5,8 @@ mod batches;
 mod cover;
 mod crowd;
 mod head_start;
+mod household;
+mod interleave;
 mod low_latency;
 mod onset;
 mod opening;

@@ -1,14 +1,11 @@
 //! How `auto` passes the stack's usual share of ACKs while an upload fills the uplink.
 
-use core::array;
-
-use super::{Crowd, Download, MS, Policy, STARVED, Scene, Settings, THIN, settle, settled, stride};
-
-/// Rounds of 190 ms, with a long pause in each.
-const FULL: Scene = Scene {
-    up_queue_ms: 150.0,
-    ..STARVED
+use super::{
+    MS, Policy, STARVED, Scene, Settings, THIN,
+    household::{FULL, Household},
+    settled, stride,
 };
+
 /// The download's own ACKs fill the uplink, and its data flows evenly.
 const CROWDED: Scene = Scene {
     is_paced: true,
@@ -19,52 +16,7 @@ const SPARSE_MS: f64 = 20.0;
 /// and between ones that may be the queue themselves.
 const DENSE_MS: f64 = 2.0;
 
-/// Downloads on one uplink, whose rounds end together.
-struct Household<const N: usize> {
-    downloads: [Download; N],
-    crowd: Crowd,
-    /// The rate of the large frames that leave through the interface.
-    upload_mbit: f64,
-    uploaded_bytes: u64,
-}
-
 impl<const N: usize> Household<N> {
-    fn new() -> Self {
-        Self::with(Settings::new(Policy::Auto))
-    }
-
-    fn with(settings: Settings) -> Self {
-        let downloads = array::from_fn(|index| {
-            let mut download = Download::new(settings, STARVED.base_rtt_ms);
-            download.report.born_ns += index as u64;
-            settle(download, STARVED)
-        });
-        Self {
-            downloads,
-            crowd: Crowd::default(),
-            upload_mbit: 0.0,
-            uploaded_bytes: 0,
-        }
-    }
-
-    /// A round in which the ACKs of all flows together leave `spacing_ms` apart. Returns whether
-    /// the first flow then passes one for every second segment.
-    fn round(&mut self, scene: Scene, spacing_ms: f64) -> bool {
-        for download in &mut self.downloads {
-            let before = download.report.acks.advancing;
-            download.measure(scene);
-            let acks = download.report.duration_ns() as f64 / (N as f64 * spacing_ms * MS);
-            download.report.acks.advancing = before + acks as u32;
-            download.guidance = download
-                .controller
-                .on_report_among(&download.report, &mut self.crowd);
-        }
-        let report = &self.downloads[0].report;
-        self.uploaded_bytes += (self.upload_mbit / 8e3 * report.duration_ns() as f64) as u64;
-        self.crowd.note_uploaded(report.end_ns, self.uploaded_bytes);
-        stride(self.downloads[0].guidance) == Some(2.0)
-    }
-
     /// For how many seconds of such rounds the first flow goes on passing, up to 200.
     fn passes_for_s(&mut self, scene: Scene, spacing_ms: f64) -> f64 {
         let since_ns = self.downloads[0].report.end_ns;
