@@ -16,15 +16,15 @@ use crate::{
 };
 
 const CLOCK_MONOTONIC: u64 = 1;
+/// The kernel refuses a timer on this one.
+const NO_CLOCK: u64 = 15;
 const RETRY_NS: u64 = MILLISECOND;
 
 /// Makes sure that the flow's hold is looked at by `at_ns`, and returns whether it will be.
 #[inline(always)]
 pub fn set(slot: Slot, key: &FlowKey, now_ns: u64, at_ns: u64) -> bool {
     let delay_ns = at_ns.saturating_sub(now_ns);
-    if !config::daemon_timers()
-        && (start(slot, delay_ns) || (prepare(slot) && start(slot, delay_ns)))
-    {
+    if start(slot, delay_ns) || (prepare(slot) && start(slot, delay_ns)) {
         return true;
     }
     // Linux 6.18 allocates a timer only from slabs that it already has, and those can run out
@@ -39,9 +39,16 @@ pub fn set(slot: Slot, key: &FlowKey, now_ns: u64, at_ns: u64) -> bool {
 #[inline(always)]
 fn prepare(slot: Slot) -> bool {
     let map = (&raw const FLOWS).cast_mut().cast();
+    // Skipping the calls would hide from Linux 6.1 that `fire` has a stack of its own, and it
+    // would count that against ours.
+    let clock = if config::daemon_timers() {
+        NO_CLOCK
+    } else {
+        CLOCK_MONOTONIC
+    };
     // SAFETY: the timer lies in a value of `map`, and `fire` has the signature of a callback.
     unsafe {
-        bpf_timer_init(slot.timer(), map, CLOCK_MONOTONIC) == 0
+        bpf_timer_init(slot.timer(), map, clock) == 0
             && bpf_timer_set_callback(slot.timer(), fire as *mut c_void) == 0
     }
 }
