@@ -59,6 +59,11 @@ impl Crowd {
         self.interleave.note_ack(bytes);
     }
 
+    /// Notes how long that ACK has waited for its turn.
+    pub fn note_wait(&mut self, wait_ns: u64) {
+        self.interleave.note_wait(wait_ns);
+    }
+
     /// Notes a round, after [`enrol`](Self::enrol). Returns the time between the flow's ACKs if they
     /// are to take turns.
     pub(super) fn turn_ns(

@@ -15,8 +15,12 @@ use crate::{Report, SECOND};
 
 /// Turns begin with a round of this many segments and a long pause. Smaller bursts fit any buffer.
 const BURST_SEGMENTS: u32 = 16;
-/// They end this long after the last sign, which outlasts the upload's recoveries.
+/// They end this long after the last sign, so that they resume at once after the upload's recoveries.
 const MEMORY_NS: u64 = 3 * SECOND;
+/// The weight of a round in the mean of the uplink's queue,
+const QUEUE_GAIN: f64 = 1.0 / 4.0;
+/// and of an ACK in the mean of the waits for a turn.
+const WAIT_GAIN: f64 = 1.0 / 16.0;
 /// A downlink buffer that has held this much takes the bursts as they are.
 const DEEP_NS: f64 = 60.0 * MS;
 /// Turns are at their longest where it has held this much,
@@ -49,6 +53,10 @@ pub struct Interleave {
     /// Until when some download counts as being in slow start.
     ramps_until_ns: u64,
     backlog: Backlog,
+    /// The mean of the uplink's queue over all downloads' last rounds, without `wait_ns`.
+    queue_ns: f64,
+    /// How long ACKs have lately waited for their turn.
+    wait_ns: f64,
 }
 
 /// A time in which the upload's queue keeps showing.
@@ -71,6 +79,7 @@ impl Interleave {
     ) -> bool {
         let now_ns = report.end_ns;
         self.backlog.note_round(report, sample);
+        self.note_queue(sample);
         if member.is_slow_start {
             self.ramps_until_ns = now_ns.saturating_add((sample.rtt_ns / 2.0) as u64);
         }
@@ -82,14 +91,32 @@ impl Interleave {
         {
             self.episode.get_or_insert_default().until_ns = now_ns.saturating_add(MEMORY_NS);
         }
+        let is_wanted = self.is_worthwhile(report, sample, member)
+            && outflow.is_upload()
+            && self.queue_ns > outflow.shared_queue_ns();
+        if !is_wanted {
+            self.wait_ns = 0.0;
+        }
+        is_wanted
+    }
+
+    /// Under flow queueing a round's ACKs wait long now and then, but those of all rounds do not.
+    /// The wait for a turn looks like a queue too, and would keep the turns going.
+    fn note_queue(&mut self, sample: &Sample) {
+        if let Some(queue_ns) = sample.uplink_queue_ns {
+            self.queue_ns += QUEUE_GAIN * (queue_ns - self.wait_ns - self.queue_ns);
+        }
+    }
+
+    fn is_worthwhile(&mut self, report: &Report, sample: &Sample, member: Member) -> bool {
         let Some(episode) = &mut self.episode else {
             return false;
         };
         episode.has_lost |= sample.acks.losses != 0;
         episode.deepest_ns = episode.deepest_ns.max(member.deepest_ns);
         // A turn costs time, which only the losses that it prevents repay.
-        let may_overflow = episode.has_lost || now_ns < self.ramps_until_ns;
-        may_overflow && episode.deepest_ns < DEEP_NS && outflow.is_upload()
+        let may_overflow = episode.has_lost || report.end_ns < self.ramps_until_ns;
+        may_overflow && episode.deepest_ns < DEEP_NS
     }
 
     /// The time between the ACKs of each of `flows` downloads.
@@ -108,6 +135,10 @@ impl Interleave {
 
     pub fn note_ack(&mut self, bytes: u64) {
         self.backlog.note_ack(bytes, self.scale() * LIMIT_NS);
+    }
+
+    pub fn note_wait(&mut self, wait_ns: u64) {
+        self.wait_ns += WAIT_GAIN * (wait_ns as f64 - self.wait_ns);
     }
 
     /// How roomy the downlink's buffer is known to be.

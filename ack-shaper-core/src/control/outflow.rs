@@ -110,9 +110,12 @@ impl Outflow {
     /// Whether our upload explains a round in which ACKs queued for `queue_ns`. That may be only
     /// the top of the queue, because a download that starts behind it takes the rest for the path.
     pub fn explains(&self, report: &Report, sample: &Sample, queue_ns: f64) -> bool {
-        self.is_upload()
-            && queue_ns > LEAST_QUEUE_NS.max(TWO_FRAMES_BYTES / self.bytes_per_ns)
-            && has_long_pause(report, sample)
+        self.is_upload() && queue_ns > self.shared_queue_ns() && has_long_pause(report, sample)
+    }
+
+    /// ACKs that wait longer than this are in one queue with the upload.
+    pub fn shared_queue_ns(&self) -> f64 {
+        LEAST_QUEUE_NS.max(TWO_FRAMES_BYTES / self.bytes_per_ns)
     }
 }
 

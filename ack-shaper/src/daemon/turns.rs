@@ -18,18 +18,33 @@ const MAX_WAITING: usize = 1024;
 /// First come, first served, which keeps each flow's ACKs in order.
 #[derive(Debug, Default)]
 pub struct Turns {
-    waiting: VecDeque<(Release, Ticket)>,
+    waiting: VecDeque<Waiting>,
+}
+
+#[derive(Debug)]
+struct Waiting {
+    ack: Release,
+    ticket: Ticket,
+    since_ns: u64,
 }
 
 impl Turns {
     pub fn push(&mut self, now_ns: u64, ack: Release, mut ticket: Ticket) {
         ticket.deadline_ns = ticket.deadline_ns.min(now_ns + MAX_WAIT_NS);
         // None may keep a later one beyond its deadline.
-        let earlier = self.waiting.iter_mut().rev().map(|(_, ticket)| ticket);
+        let earlier = self
+            .waiting
+            .iter_mut()
+            .rev()
+            .map(|earlier| &mut earlier.ticket);
         for earlier in earlier.take_while(|earlier| earlier.deadline_ns > ticket.deadline_ns) {
             earlier.deadline_ns = ticket.deadline_ns;
         }
-        self.waiting.push_back((ack, ticket));
+        self.waiting.push_back(Waiting {
+            ack,
+            ticket,
+            since_ns: now_ns,
+        });
     }
 
     /// Until it is, [`Self::pop_due`] must be asked every [`POLL_NS`].
@@ -40,11 +55,12 @@ impl Turns {
     /// Takes the oldest ACK if its turn has come, or if it could not wait for another poll.
     pub fn pop_due(&mut self, now_ns: u64, crowd: &mut Crowd) -> Option<Release> {
         let may_leave = crowd.has_room_for_ack() || self.waiting.len() > MAX_WAITING;
-        let (ack, ticket) = self.waiting.pop_front_if(|(_, ticket)| {
-            may_leave || now_ns + POLL_NS + TICK_NS >= ticket.deadline_ns
+        let due = self.waiting.pop_front_if(|oldest| {
+            may_leave || now_ns + POLL_NS + TICK_NS >= oldest.ticket.deadline_ns
         })?;
-        crowd.note_ack(ticket.bytes);
-        Some(ack)
+        crowd.note_ack(due.ticket.bytes);
+        crowd.note_wait(now_ns.saturating_sub(due.since_ns));
+        Some(due.ack)
     }
 }
 

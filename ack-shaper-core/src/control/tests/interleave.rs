@@ -103,7 +103,17 @@ fn an_upload_with_a_queue_of_its_own_causes_none() {
         up_queue_ms: 12.0,
         ..LOSSY
     };
-    assert!(!uploading(Household::<4>::new()).takes_turns_after(50, apart));
+    let mut household = uploading(Household::<4>::new());
+    assert!(!household.takes_turns_after(50, apart));
+
+    let unlucky = Scene {
+        up_queue_ms: 35.0,
+        ..LOSSY
+    };
+    for _ in 0..10 {
+        assert!(!household.takes_turns_after(1, unlucky));
+        assert!(!household.takes_turns_after(5, apart));
+    }
 }
 
 #[test]
@@ -118,10 +128,35 @@ fn turns_end_with_the_upload_or_with_its_queue() {
     ended.upload_mbit = 0.0;
     assert!(!ended.takes_turns_after(8, FULL));
 
-    let mut drained = overflowing(40.0);
-    let rounds = |seconds: f64| (seconds * 1000.0 / STARVED.base_rtt_ms) as u32;
-    assert!(drained.takes_turns_after(rounds(2.5), STARVED));
-    assert!(!drained.takes_turns_after(rounds(1.0), STARVED));
+    assert!(!overflowing(40.0).takes_turns_after(3, STARVED));
+}
+
+#[test]
+fn a_queue_that_returns_soon_needs_no_new_loss() {
+    let resumes_after = |seconds: f64| {
+        let mut household = overflowing(40.0);
+        household.takes_turns_after((seconds * 1000.0 / STARVED.base_rtt_ms) as u32, STARVED);
+        household.takes_turns_after(2, FULL)
+    };
+    assert!(resumes_after(2.5));
+    assert!(!resumes_after(3.5));
+}
+
+#[test]
+fn the_wait_for_a_turn_does_not_keep_them_going() {
+    let seeming = Scene {
+        up_queue_ms: 42.0,
+        ..FULL
+    };
+    let ends = |wait_ms: f64| {
+        let mut household = overflowing(40.0);
+        (0..10).any(|_| {
+            (0..50).for_each(|_| household.crowd.note_wait((wait_ms * MS) as u64));
+            !household.takes_turns_after(1, seeming)
+        })
+    };
+    assert!(!ends(0.0));
+    assert!(ends(30.0));
 }
 
 #[test]
