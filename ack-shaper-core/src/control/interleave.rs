@@ -22,7 +22,7 @@ const QUEUE_GAIN: f64 = 1.0 / 4.0;
 /// and of an ACK in the mean of the waits for a turn.
 const WAIT_GAIN: f64 = 1.0 / 16.0;
 /// A downlink buffer that has held this much takes the bursts as they are.
-const DEEP_NS: f64 = 60.0 * MS;
+const DEEP_NS: f64 = 110.0 * MS;
 /// Turns are at their longest where it has held this much,
 const ROOMY_NS: f64 = 30.0 * MS;
 /// and shrink with it down to this share.

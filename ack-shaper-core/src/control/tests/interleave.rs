@@ -118,8 +118,8 @@ fn an_upload_with_a_queue_of_its_own_causes_none() {
 
 #[test]
 fn a_deep_buffer_needs_none() {
-    assert!(overflowing(50.0).takes_turns_after(1, FULL));
-    assert!(!overflowing(70.0).takes_turns_after(1, FULL));
+    assert!(overflowing(100.0).takes_turns_after(1, FULL));
+    assert!(!overflowing(120.0).takes_turns_after(1, FULL));
 }
 
 #[test]
