@@ -3,7 +3,7 @@
 //! Its clock is our upload. ACKs reach the senders as far apart as the upload's packets between
 //! them take to leave the uplink's queue, however far apart they joined it.
 
-use super::{MS, outflow::Outflow, path::Sample};
+use super::{MS, mean_rate, outflow::Outflow, path::Sample};
 use crate::Report;
 
 /// The downloads' rate is a mean over about this time.
@@ -38,8 +38,8 @@ impl Backlog {
         let elapsed_ns = report.end_ns.saturating_sub(self.at_ns) as f64;
         // Reports from different CPUs may come out of order.
         self.at_ns = self.at_ns.max(report.end_ns);
-        self.bytes_per_ns = (self.bytes_per_ns * SMOOTHING_NS + report.round.bytes as f64)
-            / (SMOOTHING_NS + elapsed_ns);
+        let bytes = report.round.bytes as f64;
+        self.bytes_per_ns = mean_rate(self.bytes_per_ns, SMOOTHING_NS, bytes, elapsed_ns);
     }
 
     /// Notes that the upload has sent `bytes` more, which `outflow` has counted already.

@@ -54,14 +54,10 @@ impl Crowd {
         self.interleave.has_room()
     }
 
-    /// Notes that such an ACK leaves, with the [bytes](crate::flow::Ticket::bytes) on its ticket.
-    pub fn note_ack(&mut self, bytes: u64) {
-        self.interleave.note_ack(bytes);
-    }
-
-    /// Notes how long that ACK has waited for its turn.
-    pub fn note_wait(&mut self, wait_ns: u64) {
-        self.interleave.note_wait(wait_ns);
+    /// Notes that such an ACK leaves after `wait_ns`, with the [bytes](crate::flow::Ticket::bytes)
+    /// on its ticket.
+    pub fn note_ack(&mut self, bytes: u64, wait_ns: u64) {
+        self.interleave.note_ack(bytes, wait_ns);
     }
 
     /// Notes a round, after [`enrol`](Self::enrol). Returns the time between the flow's ACKs if they

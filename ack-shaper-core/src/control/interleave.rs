@@ -133,11 +133,8 @@ impl Interleave {
         self.backlog.queue_ns() <= self.scale() * ROOM_NS
     }
 
-    pub fn note_ack(&mut self, bytes: u64) {
+    pub fn note_ack(&mut self, bytes: u64, wait_ns: u64) {
         self.backlog.note_ack(bytes, self.scale() * LIMIT_NS);
-    }
-
-    pub fn note_wait(&mut self, wait_ns: u64) {
         self.wait_ns += WAIT_GAIN * (wait_ns as f64 - self.wait_ns);
     }
 

@@ -130,3 +130,8 @@ impl Controller {
 fn fixed_point(value: f64) -> u64 {
     (value * f64::from(Guidance::ONE) + 0.5) as u64
 }
+
+/// Adds `bytes` in `elapsed_ns` to a `rate` that is a mean over about `span_ns`.
+fn mean_rate(rate: f64, span_ns: f64, bytes: f64, elapsed_ns: f64) -> f64 {
+    (rate * span_ns + bytes) / (span_ns + elapsed_ns)
+}

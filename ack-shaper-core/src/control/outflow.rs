@@ -5,7 +5,7 @@
 
 use core::ops::Range;
 
-use super::{MS, path::Sample};
+use super::{MS, mean_rate, path::Sample};
 use crate::{Report, SECOND};
 
 /// An ACK with timestamps, in an Ethernet frame.
@@ -58,13 +58,13 @@ impl Outflow {
 
     /// Notes a reading, and returns whether a surge begins with it.
     pub fn note(&mut self, now_ns: u64, total_bytes: u64) -> bool {
-        let Some((then_ns, before)) = self.last.replace((now_ns, total_bytes)) else {
+        let bytes = self.bytes_since(total_bytes) as f64;
+        let Some((then_ns, _)) = self.last.replace((now_ns, total_bytes)) else {
             return false;
         };
         let was_surging = self.is_surging();
         let elapsed_ns = now_ns.saturating_sub(then_ns) as f64;
-        let bytes = total_bytes.saturating_sub(before) as f64;
-        let smooth = |rate: f64, span_ns: f64| (rate * span_ns + bytes) / (span_ns + elapsed_ns);
+        let smooth = |rate: f64, span_ns: f64| mean_rate(rate, span_ns, bytes, elapsed_ns);
         self.bytes_per_ns = smooth(self.bytes_per_ns, SMOOTHING_NS);
         self.recent_bytes_per_ns = smooth(self.recent_bytes_per_ns, SURGE_NS);
         let begins = self.is_surging() && !was_surging;

@@ -26,13 +26,23 @@ pub struct Departed {
     pub tsval: Seq,
 }
 
+impl Departed {
+    #[inline(always)]
+    pub const fn of(segment: &Segment) -> Self {
+        Self {
+            ack: segment.ack,
+            tsval: segment.tsval,
+        }
+    }
+}
+
 impl Flow {
     /// The held ACK's ticket, if it is to wait for a turn once it is released.
     #[inline(always)]
     pub fn ticket(&self, settings: &Settings) -> Option<Ticket> {
         let segments = self.arrivals.segments.wrapping_sub(self.wire.segments);
         self.hold.takes_turn().then_some(Ticket {
-            deadline_ns: self.hold.since_ns + settings.max_hold_ns,
+            deadline_ns: self.hold.latest_ns(settings.max_hold_ns),
             bytes: u64::from(segments) * u64::from(self.arrivals.mss),
         })
     }
@@ -52,10 +62,7 @@ impl Flow {
     #[inline(always)]
     pub(super) fn note_departed(&mut self, segment: &Segment) {
         if !self.stack.is_behind(segment) {
-            self.wire.departed = Departed {
-                ack: segment.ack,
-                tsval: segment.tsval,
-            };
+            self.wire.departed = Departed::of(segment);
         }
     }
 
@@ -77,10 +84,7 @@ impl Flow {
             return Released::Again;
         }
         if !is_overtaken {
-            self.wire.departed = Departed {
-                ack: ack.ack,
-                tsval: ack.tsval,
-            };
+            self.wire.departed = Departed::of(ack);
         }
         self.acks_out += 1;
         Released::First

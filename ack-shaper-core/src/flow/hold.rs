@@ -61,12 +61,18 @@ impl Hold {
         self.state == RELEASING || (self.state == WAITING && now_ns >= self.deadline_ns)
     }
 
+    /// The time beyond which neither a newer ACK nor a turn may prolong the hold.
+    #[inline(always)]
+    pub const fn latest_ns(&self, max_hold_ns: u64) -> u64 {
+        self.since_ns + max_hold_ns
+    }
+
     /// Whether a newer ACK must leave in the held one's place. One that takes turns would overtake
     /// those that wait, so it is held too while the timer is about to fire.
     #[inline(always)]
     pub const fn is_late(&self, now_ns: u64, max_hold_ns: u64) -> bool {
         if self.state == WAITING && self.takes_turn() {
-            now_ns >= self.since_ns + max_hold_ns
+            now_ns >= self.latest_ns(max_hold_ns)
         } else {
             self.is_overdue(now_ns)
         }
@@ -113,7 +119,7 @@ impl Hold {
     /// Whether [`Hold::keep`] with these limits would leave the deadline where it is.
     #[inline(always)]
     pub fn has_deadline(&self, deadline_ns: u64, max_hold_ns: u64) -> bool {
-        self.deadline_ns == deadline_ns.min(self.since_ns + max_hold_ns)
+        self.deadline_ns == deadline_ns.min(self.latest_ns(max_hold_ns))
     }
 
     /// Holds `ack` in place of any that it covers, until `deadline_ns` or for `max_hold_ns` from
@@ -132,7 +138,7 @@ impl Hold {
             self.since_ns = now_ns;
         }
         self.state = WAITING;
-        self.deadline_ns = deadline_ns.min(self.since_ns + max_hold_ns);
+        self.deadline_ns = deadline_ns.min(self.latest_ns(max_hold_ns));
         self.seq = ack.seq;
         self.ack = ack.ack;
         self.tsval = ack.tsval;

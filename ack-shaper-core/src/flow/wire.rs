@@ -47,7 +47,7 @@ impl Wire {
     pub fn start(&mut self, now_ns: u64, candidate: &Candidate, ack: &Segment) {
         self.sent_ns = now_ns;
         self.last_acked = ack.ack;
-        (self.departed.ack, self.departed.tsval) = (ack.ack, ack.tsval);
+        self.departed = Departed::of(ack);
         (self.tsval, self.sent_tsval) = (ack.tsval, ack.tsval);
         self.segments = candidate.segments;
         self.first_way_up_us = candidate.way_up_us;

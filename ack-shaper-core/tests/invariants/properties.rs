@@ -148,15 +148,15 @@ fn for_every_policy<S: Strategy>(
 
 fn assert_exercised(settings: Settings, tally: &Tally) {
     let steers = settings.low_latency && settings.policy != Policy::Observe;
-    let coalesces_sacks = matches!(settings.policy, Policy::Auto | Policy::Observe);
+    // The papers' policies coalesce no SACKs, and take no turns.
+    let is_auto = matches!(settings.policy, Policy::Auto | Policy::Observe);
     assert!(
         tally.held > tally.acks / 20
             && tally.released > 50
             && tally.stale > 0
-            // The papers' policies take no turns.
-&& (tally.turns_taken > 50 && tally.turns_overtaken > 0 || !coalesces_sacks)
+            && (tally.turns_taken > 50 && tally.turns_overtaken > 0 || !is_auto)
             && (tally.lowered > 0) == steers
-            && (tally.held_with_sack > 0) == coalesces_sacks,
+            && (tally.held_with_sack > 0) == is_auto,
         "too little happened under {settings:?}: {tally:?}"
     );
 }

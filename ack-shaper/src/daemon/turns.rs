@@ -58,8 +58,7 @@ impl Turns {
         let due = self.waiting.pop_front_if(|oldest| {
             may_leave || now_ns + POLL_NS + TICK_NS >= oldest.ticket.deadline_ns
         })?;
-        crowd.note_ack(due.ticket.bytes);
-        crowd.note_wait(now_ns.saturating_sub(due.since_ns));
+        crowd.note_ack(due.ticket.bytes, now_ns.saturating_sub(due.since_ns));
         Some(due.ack)
     }
 }

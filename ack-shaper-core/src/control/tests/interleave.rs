@@ -24,7 +24,7 @@ impl<const N: usize> Household<N> {
         let fits = |_: &u32| {
             let has_room = self.crowd.has_room_for_ack();
             if has_room {
-                self.crowd.note_ack(MSS as u64);
+                self.crowd.note_ack(MSS as u64, 0);
             }
             has_room
         };
@@ -151,7 +151,7 @@ fn the_wait_for_a_turn_does_not_keep_them_going() {
     let ends = |wait_ms: f64| {
         let mut household = overflowing(40.0);
         (0..10).any(|_| {
-            (0..50).for_each(|_| household.crowd.note_wait((wait_ms * MS) as u64));
+            (0..50).for_each(|_| household.crowd.note_ack(0, (wait_ms * MS) as u64));
             !household.takes_turns_after(1, seeming)
         })
     };
@@ -184,7 +184,7 @@ fn a_turn_releases_less_than_the_buffer_holds_and_each_frame_makes_room_for_its_
 #[test]
 fn acks_that_could_not_wait_do_not_block_the_turns_after_them() {
     let mut household = overflowing(40.0);
-    household.crowd.note_ack(u64::MAX);
+    household.crowd.note_ack(u64::MAX, 0);
     assert!(!household.crowd.has_room_for_ack());
     household.upload_frame();
     household.upload_frame();
