@@ -1,57 +1,62 @@
 //! The window that a link with jitter needs beyond its base RTT.
 //!
 //! On Wi-Fi, LTE and cable a packet waits for its turn, and the base is the RTT of one that was
-//! lucky. A window that lasts only that long leaves the link idle in every other wait.
+//! lucky. A window that lasts only that long leaves the link idle in every other wait. The few RTT
+//! samples of a round miss most of those waits, so it is the idle time that raises the margin.
 
-use super::TARGET_NS;
-use crate::Report;
-use crate::control::{MS, median::Median, path::Sample};
+use crate::control::{MS, path::Sample};
 
-/// The RTTs of one round differ by this much on a steady link too,
-const STEADY_SPREAD_NS: f64 = MS;
-/// and the rounding of the sender's timestamps feigns this wait on the uplink.
-const STEADY_WAIT_NS: f64 = 0.5 * MS;
-/// The long waits, which the window must outlast, are this multiple of the usual spread
-const SPREAD_REACH: f64 = 2.5;
-/// or of the usual wait.
-const WAIT_REACH: f64 = 3.0;
-/// A larger spread is not worth the queue that would cover it. A longer wait is a queue of other
-/// traffic, which becomes part of the base.
-const MAX_JITTER_NS: f64 = 10.0 * MS;
+/// The margin grows by this share of the time that the link is idle,
+const GAIN: f64 = 0.25;
+/// and shrinks by this share of all time. It settles where the link is idle for about 1% of it.
+const DECAY: f64 = 0.003;
+/// Beyond the usual wait on the uplink, a larger margin is not worth the queue that it builds.
+const MAX_NS: f64 = 4.5 * MS;
+/// Behind a longer queue, again beyond that wait, a pause is the turn of a rival's segments.
+const SHORT_QUEUE_NS: f64 = 10.0 * MS;
+/// A longer wait on the uplink is a queue of other traffic, which becomes part of the base.
+const MAX_WAIT_NS: f64 = 10.0 * MS;
+/// The weight of a round in the usual wait.
+const WAIT_GAIN: f64 = 1.0 / 16.0;
+/// One round counts as idle for at most this share.
+const MAX_IDLE: f64 = 0.5;
+/// The flows' rounds do not line up, so their busy times may add up to more than a round. That
+/// counts against the margin, up to this share, or the noise alone would raise it.
+const MAX_OVERLAP: f64 = 0.1;
+/// The share of a round's idle time that the next window makes up for at once.
+const CATCH_UP: f64 = 0.5;
 
 #[derive(Clone, Debug, Default)]
 pub struct Margin {
-    /// How far the other RTTs of a round are above its shortest.
-    spread: Median,
-    /// ACKs that leave together have similar RTTs, so the spread misses much of the uplink's jitter.
-    uplink_wait: Median,
+    ns: f64,
+    uplink_wait_ns: f64,
+    idle_share: f64,
 }
 
 impl Margin {
-    /// Notes a round in which even the shortest RTT was `queue_ns` above the base.
-    pub fn note(&mut self, report: &Report, sample: &Sample, queue_ns: f64) {
+    /// Notes a round under a cap. Even its shortest RTT was `queue_ns` above the base, and the other
+    /// steered flows kept the link busy for `others_share` of it.
+    pub fn note(&mut self, sample: &Sample, queue_ns: f64, others_share: f64) {
         if let Some(wait_ns) = sample.uplink_queue_ns {
-            // A paced sender answers an ACK only with its next segment.
-            self.uplink_wait.note(wait_ns - sample.isat_ns);
+            self.uplink_wait_ns += WAIT_GAIN * (wait_ns.min(MAX_WAIT_NS) - self.uplink_wait_ns);
         }
-        let round = &report.round;
-        if round.rtt_samples < 2 {
-            return;
-        }
-        let samples = f64::from(round.rtt_samples);
-        let spread_ns = (round.rtt_sum_ns as f64 - samples * sample.rtt_ns) / (samples - 1.0);
-        // A queue that grows or drains spreads the RTTs too, and must not justify a longer one.
-        if queue_ns <= TARGET_NS || spread_ns <= STEADY_SPREAD_NS {
-            self.spread.note(spread_ns.min(MAX_JITTER_NS));
-        }
+        self.idle_share = if queue_ns < SHORT_QUEUE_NS + self.uplink_wait_ns {
+            (sample.starved - others_share).clamp(-MAX_OVERLAP, MAX_IDLE)
+        } else {
+            0.0
+        };
+        self.ns = (self.ns + (GAIN * self.idle_share - DECAY) * sample.rtt_ns)
+            .min(MAX_NS + self.uplink_wait_ns)
+            .max(0.0);
     }
 
     pub fn ns(&self) -> f64 {
-        let for_spread_ns = SPREAD_REACH * (self.spread.ns() - STEADY_SPREAD_NS).max(0.0);
-        if self.uplink_wait.ns() > MAX_JITTER_NS {
-            for_spread_ns
-        } else {
-            for_spread_ns.max(WAIT_REACH * (self.uplink_wait.ns() - STEADY_WAIT_NS))
-        }
+        self.ns
+    }
+
+    /// The rate to size the window for. If that were only the `delivered` one, each pause would
+    /// shrink the window, and so cause a longer pause.
+    pub fn rate(&self, delivered: f64) -> f64 {
+        delivered / (1.0 - CATCH_UP * self.idle_share.max(0.0))
     }
 }

@@ -86,7 +86,6 @@ impl LowLatency {
             return self.cap_bytes as u32;
         }
         self.base_rtt_ns = self.base_rtt_ns.min(sample.rtt_ns);
-        self.margin.note(report, sample, queue_ns);
         if self.cap_bytes == 0.0 && sample.rtt_ns < self.base_rtt_ns + 2.0 * TARGET_NS {
             return 0;
         }
@@ -112,11 +111,14 @@ impl LowLatency {
     fn follow(&mut self, sample: &Sample, hold_ns: f64) {
         let rate = self.rate_if_rebased(sample).unwrap_or(sample.rate);
         let queue_ns = sample.rtt_ns - self.base_rtt_ns;
+        if self.cap_bytes != 0.0 {
+            self.margin.note(sample, queue_ns, self.others.busy_share);
+        }
         let total_rate = (sample.rate + self.others.rate).max(f64::EPSILON);
         let others_ns = self.others.flows * sample.mss / total_rate;
         let target_ns = (SHARED_TARGET_NS - others_ns).clamp(0.0, TARGET_NS);
         let lasts_ns = self.base_rtt_ns + target_ns + self.margin.ns() + hold_ns;
-        let wanted = rate * lasts_ns + OWN_SEGMENTS * sample.mss;
+        let wanted = self.margin.rate(rate) * lasts_ns + OWN_SEGMENTS * sample.mss;
 
         let is_empty = queue_ns < TARGET_NS / 3.0 + sample.isat_ns.min(TARGET_NS / 3.0);
         self.empty_rounds = if is_empty {

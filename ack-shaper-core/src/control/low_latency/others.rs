@@ -6,7 +6,7 @@
 use super::drain::Schedule;
 use crate::{Report, control::path::Sample};
 
-/// The weight of the latest round in the others' number and rate.
+/// The weight of the latest round in the others' number, rate and share.
 const GAIN: f64 = 0.25;
 /// A sender that has been over its cap for longer ignores it, as MPTCP does, and counts as a rival.
 const GRACE_ROUNDS: u32 = 8;
@@ -27,6 +27,8 @@ struct Sums {
     time_ns: f64,
     /// Each round's queue times its length.
     queue_time: f64,
+    /// The part of `time_ns` in which data flowed.
+    busy_ns: f64,
 }
 
 impl Steered {
@@ -43,6 +45,8 @@ pub(super) struct Others {
     pub flows: f64,
     /// Of all of them, in bytes per nanosecond.
     pub rate: f64,
+    /// The share of the time that their data has the link.
+    pub busy_share: f64,
     /// The mean of the queues that they see.
     pub queue_ns: f64,
     /// The totals after this flow's last round.
@@ -71,6 +75,8 @@ impl Others {
             let time_ns = sums.time_ns - seen.time_ns;
             self.flows += GAIN * (time_ns / duration_ns - self.flows);
             self.rate += GAIN * ((sums.bytes - seen.bytes) / duration_ns - self.rate);
+            let busy_share = (sums.busy_ns - seen.busy_ns) / duration_ns;
+            self.busy_share += GAIN * (busy_share - self.busy_share);
             if time_ns > 0.0 {
                 self.queue_ns = (sums.queue_time - seen.queue_time) / time_ns;
             } else if self.flows < GAIN {
@@ -89,6 +95,7 @@ impl Others {
         if is_steered && !report.has(Report::AFTER_IDLE) {
             sums.bytes += sample.rate * duration_ns;
             sums.time_ns += duration_ns;
+            sums.busy_ns += (1.0 - sample.starved) * duration_ns;
             sums.queue_time += queue_ns * duration_ns;
             if is_overdrawn {
                 steered.overdrawn_ns = steered.overdrawn_ns.max(Some(report.end_ns));

@@ -128,43 +128,42 @@ fn a_rival_that_keeps_the_queue_full_leaves_a_share_and_no_queue_when_it_goes() 
     flow.settles(8.0, 50.0, 40.0);
 }
 
-/// How long the window lasts after some rounds whose second RTT is `spread_ms` above the first.
-fn window_ms(download: &mut Download, scene: Scene, spread_ms: f64) -> f64 {
-    let caps = [(); 30].map(|()| {
-        download.measure(scene);
-        let round = &mut download.report.round;
-        round.rtt_samples = 2;
-        round.rtt_sum_ns = 2 * round.rtt_min_ns + (spread_ms * MS) as u64;
-        round.arrival_sum_ns = round.rtt_sum_ns;
-        download.answer().window_cap_bytes
-    });
-    // One of the last rounds may be a drain.
-    f64::from(caps[27..].iter().copied().max().unwrap_or(0)) / scene.bytes_per_ms()
+/// The mean idle share and queue of the last 200 rounds, if the longest wait for a turn in each is
+/// the next of `waits_ms`. The samples, being few, meet only a third of it.
+fn under_jitter(flow: &mut Loop, waits_ms: &[f64]) -> (f64, f64) {
+    let (mut idle, mut queue_ms) = (0.0, 0.0);
+    for (number, wait_ms) in (0..300).zip(waits_ms.iter().cycle()) {
+        let spare_ms = flow.windows[0] / Scene::BUSY.bytes_per_ms() - 40.0;
+        let scene = Scene {
+            up_queue_ms: wait_ms / 3.0,
+            down_queue_ms: (spare_ms - wait_ms / 3.0).max(0.0),
+            starved: (wait_ms - spare_ms).max(0.0) / (40.0 + wait_ms),
+            ..Scene::BUSY
+        };
+        flow.round(scene);
+        if number >= 100 {
+            idle += scene.starved / 200.0;
+            queue_ms += scene.down_queue_ms / 200.0;
+        }
+    }
+    (idle, queue_ms)
 }
 
 #[test]
-fn the_window_outlasts_jitter_but_not_a_queues_swings() {
-    let queued = |down_queue_ms, up_queue_ms| Scene {
-        down_queue_ms,
-        up_queue_ms,
-        ..Scene::BUSY
-    };
-    let capped = || {
-        let mut download = Loop::new(40.0).download;
-        download.rounds(3, Scene::BUSY);
-        download.round(queued(10.0, 0.0));
-        download
-    };
-    let steady_ms = window_ms(&mut capped(), queued(5.0, 0.0), 0.0);
-    let margin_ms = |download: &mut Download, scene, spread_ms| {
-        window_ms(download, scene, spread_ms) - steady_ms
-    };
-    assert!(margin_ms(&mut capped(), queued(5.0, 0.0), 4.0).abs() < 1.0);
-    let for_uplink_ms = margin_ms(&mut capped(), queued(0.0, 4.0), 0.0);
-    assert!((6.0..12.0).contains(&for_uplink_ms), "{for_uplink_ms}");
+fn the_window_outlasts_jitter_for_as_long_as_there_is_any() {
+    let mut flow = Loop::new(40.0);
+    flow.settles(2.0, 50.0, 40.0);
+    let (_, steady_ms) = under_jitter(&mut flow, &[0.0]);
+    let (idle, queue_ms) = under_jitter(&mut flow, &[9.0, 3.0, 10.0, 8.0, 5.0]);
+    assert!(idle < 0.02 && queue_ms < 10.0, "{idle}, {queue_ms} ms");
+    let (_, later_ms) = under_jitter(&mut flow, &[0.0]);
+    assert!(later_ms < steady_ms + 0.5, "{steady_ms}, {later_ms} ms");
+}
 
-    let mut download = capped();
-    let for_downlink_ms = margin_ms(&mut download, queued(2.5, 0.0), 4.0);
-    assert!((6.0..9.0).contains(&for_downlink_ms), "{for_downlink_ms}");
-    assert!(margin_ms(&mut download, queued(5.0, 0.0), 0.0).abs() < 1.0);
+#[test]
+fn waits_that_no_short_queue_outlasts_neither_bloat_nor_starve_the_flow() {
+    let mut flow = Loop::new(40.0);
+    flow.settles(2.0, 50.0, 40.0);
+    let (idle, queue_ms) = under_jitter(&mut flow, &[24.0, 6.0, 18.0, 27.0, 12.0]);
+    assert!(idle < 0.15 && queue_ms < 15.0, "{idle}, {queue_ms} ms");
 }

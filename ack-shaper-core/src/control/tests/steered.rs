@@ -25,6 +25,8 @@ struct Bottleneck {
     now_ns: u64,
     senders: Vec<Sender>,
     crowd: Crowd,
+    /// Each flow's segments come in one run, and it pauses for the rest of the round.
+    is_bunched: bool,
 }
 
 /// What a stretch of time has shown.
@@ -50,6 +52,7 @@ impl Bottleneck {
             now_ns: 1,
             senders: Vec::new(),
             crowd: Crowd::default(),
+            is_bunched: false,
         };
         (0..flows).for_each(|_| link.connect());
         link
@@ -97,8 +100,11 @@ impl Bottleneck {
         let next = |sender: &&mut Sender| sender.download.report.end_ns;
         let sender = self.senders.iter_mut().min_by_key(next).unwrap();
         self.now_ns = sender.download.report.end_ns;
+        let mbit = sender.windows[0] / (sender.base_rtt_ms + down_queue_ms) / overload / 125.0;
+        let run_mbit = if self.is_bunched { self.mbit } else { mbit };
         let scene = Scene {
-            mbit: sender.windows[0] / (sender.base_rtt_ms + down_queue_ms) / overload / 125.0,
+            mbit: run_mbit,
+            starved: (1.0 - mbit / run_mbit).max(0.0),
             base_rtt_ms: sender.base_rtt_ms,
             down_queue_ms,
             ..Scene::BUSY
@@ -143,6 +149,19 @@ fn flows_that_start_together_keep_the_queue_short() {
         link.run(3.0);
         link.run(20.0).assert_full_link_and_short_queue();
     }
+}
+
+#[test]
+fn the_turns_of_other_flows_are_not_taken_for_an_idle_link() {
+    let [mixed_ms, bunched_ms] = [false, true].map(|is_bunched| {
+        let mut link = Bottleneck::new(50.0, 4);
+        link.is_bunched = is_bunched;
+        link.run(5.0);
+        let outcome = link.run(10.0);
+        outcome.assert_full_link_and_short_queue();
+        outcome.median_queue_ms
+    });
+    assert!(bunched_ms < mixed_ms + 3.0, "{mixed_ms}, {bunched_ms} ms");
 }
 
 #[test]
