@@ -37,7 +37,7 @@ use cover::Window;
 use opening::Opening;
 use pacer::{Pace, Pacer};
 use ramp::Ramp;
-use relief::Relief;
+use relief::{Leeway, Relief};
 use slack::Slack;
 use taper::Taper;
 use thinness::Thinness;
@@ -102,7 +102,8 @@ impl Auto {
         let ramp_ns = self.ramp.update(report, sample);
         if let Some(queue_ns) = sample.uplink_queue_ns {
             let cause = self.thinness.note(report, sample, queue_ns);
-            self.relief.note(report, sample, cause, queue_ns);
+            self.relief
+                .note(report, sample, cause, queue_ns, self.opening.ack_ns());
         }
         let is_thin = self.thinness.is_thin();
         let is_wide = self.thinness.is_wide(report, sample);
@@ -117,10 +118,13 @@ impl Auto {
         if is_tight && was_slow_start && sample.is_recovery(report) {
             self.relief.brace(sample);
         }
-        let crowded_ns = relief::crowded_ns(sample, flows, self.thinness.longest_queue_ns());
-        let relief_ns =
-            self.relief
-                .update(report, sample, is_wide, crowded_ns, last_segment_time_ns);
+        let leeway = Leeway {
+            crowded_ns: relief::crowded_ns(sample, flows, self.thinness.longest_queue_ns()),
+            buffer_ns: self.buffer.deepest_ns(),
+        };
+        let relief_ns = self
+            .relief
+            .update(report, sample, is_wide, leeway, last_segment_time_ns);
         let wanted_ns = match (ramp_ns, is_thin || is_tight) {
             (Some(_), _) => 0.0,
             (None, false) => WIDE_HOLD_NS,
@@ -263,7 +267,7 @@ impl Auto {
         } else {
             self.pacer = Pacer::default();
         }
-        self.pacer.update(sample, self.hold_ns)
+        self.pacer.update(report, sample, self.hold_ns)
     }
 }
 

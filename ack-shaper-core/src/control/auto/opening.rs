@@ -50,7 +50,7 @@ pub struct Opening {
     trains: Trains,
     /// The least time that a segment has taken on the downlink.
     segment_ns: f64,
-    /// The least time that a train has taken for each ACK. The uplink needs no longer for one.
+    /// The least time that a train has taken for each ACK.
     ack_ns: f64,
     phase: Phase,
     landing_rounds: u32,
@@ -118,6 +118,11 @@ impl Opening {
     /// opening has left a queue there.
     pub fn landing_stride(&self) -> Option<f64> {
         (self.landing_rounds > 0).then(|| (GROWTH * self.link_stride()).max(1.0))
+    }
+
+    /// The uplink takes at most this long for an ACK. It is infinite until a train has shown it.
+    pub fn ack_ns(&self) -> f64 {
+        self.ack_ns
     }
 
     /// Whether the next train is to show if a small path's uplink keeps up. If it does not, all of

@@ -2,7 +2,8 @@
 //!
 //! A busy uplink spaces ACKs evenly, and so paces the sender. Relief would end that, and the bursts
 //! would cost more in losses than the shorter round trip gains. So here only as many ACKs are held
-//! as keep the uplink's queue short, but not empty.
+//! as keep the uplink's queue short, but not empty. Once the downlink is all but full, that queue
+//! grows instead, and stores the part of the window that would overflow the buffer.
 
 use super::{capacity::SEGMENTS_PER_ACK, is_train, relief};
 use crate::Report;
@@ -12,6 +13,14 @@ use crate::control::{MS, path::Sample};
 const QUEUE_NS: f64 = 7.0 * MS;
 /// On a long path it is this share of the RTT, or the stride would take too many rounds to shrink.
 const QUEUE_SHARE: f64 = 1.0 / 16.0;
+/// The downlink counts as full if it is idle for no more than this share of a round.
+const SPARE_SHARE: f64 = 0.06;
+/// The share of a round's spare time, beyond that, which the next stride may use up.
+const SPARE_GAIN: f64 = 0.5;
+/// The queue may store this share of the RTT, which is about what CUBIC gives up at a loss,
+const STORE_SHARE: f64 = 0.5;
+/// but no more than this, because all other traffic waits in it too.
+const MAX_STORE_NS: f64 = 50.0 * MS;
 /// The share of an error that a round corrects. The effect shows only two rounds later.
 const GAIN: f64 = 0.4;
 /// One round counts as if it lasted at most this multiple of the time that it should.
@@ -38,6 +47,8 @@ pub struct Pacer {
     limited_rounds: u32,
     stride: Option<f64>,
     trial: Option<Trial>,
+    /// The longest queue that stores a window. It is set once, as RTTmin may come to include it.
+    store_ns: Option<f64>,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -107,18 +118,36 @@ impl Pacer {
     }
 
     /// The next round's pace, if the flow is paced. Otherwise it would hold for `other_hold_ns`.
-    pub fn update(&mut self, sample: &Sample, other_hold_ns: f64) -> Option<Pace> {
+    pub fn update(&mut self, report: &Report, sample: &Sample, other_hold_ns: f64) -> Option<Pace> {
         let stride = self.stride.as_mut()?;
+        let store_ns = *self
+            .store_ns
+            .get_or_insert((STORE_SHARE * sample.min_rtt_ns).min(MAX_STORE_NS));
+        let is_recovery = sample.is_recovery(report);
+        // The stack sends more ACKs than its usual share. Only a full downlink calls for those.
+        let least_stride = if is_recovery {
+            SEGMENTS_PER_ACK
+        } else if sample.starved < SPARE_SHARE {
+            1.0
+        } else if self.trial.is_some() {
+            SEGMENTS_PER_ACK
+        } else {
+            stride.min(SEGMENTS_PER_ACK)
+        };
         if let Some(queue_ns) = sample.uplink_queue_ns {
-            // A full uplink carries a fixed number of ACKs, so for a given window the round trip
-            // shrinks as the stride grows.
-            let wanted_ns = QUEUE_NS.max(QUEUE_SHARE * sample.min_rtt_ns);
-            let stretch = (sample.min_rtt_ns + queue_ns) / (sample.min_rtt_ns + wanted_ns);
-            *stride *= 1.0 + GAIN * (stretch.min(MAX_STRETCH) - 1.0);
+            let short_ns = QUEUE_NS.max(QUEUE_SHARE * sample.min_rtt_ns);
+            let for_short_queue = factor_towards(short_ns, queue_ns, sample);
+            *stride *= if is_recovery {
+                for_short_queue
+            } else {
+                // While the uplink is full, the download's rate grows as the stride does.
+                let for_downlink = 1.0 + SPARE_GAIN * (sample.starved - SPARE_SHARE);
+                for_short_queue.min(for_downlink.max(factor_towards(store_ns, queue_ns, sample)))
+            };
         }
         let hold_ns = other_hold_ns.max(relief::ceiling_ns(sample.min_rtt_ns, 0.0));
         // A queue of other traffic would raise it without end.
-        *stride = stride.min(hold_ns / sample.isat_ns).max(SEGMENTS_PER_ACK);
+        *stride = stride.min(hold_ns / sample.isat_ns).max(least_stride);
         // Even the least stride needs a hold: after a loss the stack acknowledges every segment.
         let can_merge = hold_ns >= SEGMENTS_PER_ACK * sample.isat_ns;
         Some(Pace {
@@ -126,6 +155,13 @@ impl Pacer {
             hold_ns: if can_merge { hold_ns } else { 0.0 },
         })
     }
+}
+
+/// The change of the stride that moves the uplink's queue towards `wanted_ns`. A full uplink carries
+/// a fixed number of ACKs, so for a given window the round trip shrinks as the stride grows.
+fn factor_towards(wanted_ns: f64, queue_ns: f64, sample: &Sample) -> f64 {
+    let stretch = (sample.min_rtt_ns + queue_ns) / (sample.min_rtt_ns + wanted_ns);
+    1.0 + GAIN * (stretch.min(MAX_STRETCH) - 1.0)
 }
 
 /// Whether the loss was a train's. A fast flow gets no trial, because a round of all its ACKs

@@ -5,6 +5,8 @@ use crate::Report;
 use crate::control::{MS, path::Sample};
 
 const GROWTH: f64 = 1.5;
+/// A hold of this many times what an ACK takes on the uplink soon drains a queue of ACKs.
+const ACK_TIMES: f64 = 2.5;
 /// Without a queue the hold fades with this time constant, which finds a wider uplink again.
 const FADE_NS: f64 = 4000.0 * MS;
 /// The hold may add this share to a round trip, which bounds its cost when the queue is not made
@@ -34,12 +36,31 @@ const PRECAUTION_SEGMENTS: f64 = 8.0;
 #[derive(Clone, Debug, Default)]
 pub struct Relief {
     hold_ns: f64,
+    /// The part of the hold that the uplink is known to need. The rest waits until the downlink's
+    /// buffer has shown room for its bursts.
+    needed_ns: f64,
     last_queue_ns: f64,
 }
 
+/// What lets relief go beyond the least that ends a queue.
+#[derive(Clone, Copy, Debug)]
+pub struct Leeway {
+    /// See [`crowded_ns`].
+    pub crowded_ns: f64,
+    /// The longest queue that the downlink's buffer has held.
+    pub buffer_ns: f64,
+}
+
 impl Relief {
-    /// Follows the wait that a round met on the uplink.
-    pub fn note(&mut self, report: &Report, sample: &Sample, cause: Cause, queue_ns: f64) {
+    /// Follows the wait that a round met on an uplink that takes at most `ack_ns` for an ACK.
+    pub fn note(
+        &mut self,
+        report: &Report,
+        sample: &Sample,
+        cause: Cause,
+        queue_ns: f64,
+        ack_ns: f64,
+    ) {
         if cause == Cause::AlwaysJitter {
             self.hold_ns = 0.0;
         } else if cause == Cause::Chance {
@@ -49,6 +70,7 @@ impl Relief {
             }
         } else if queue_ns > 0.9 * self.last_queue_ns || self.hold_ns == 0.0 {
             self.hold_ns = (GROWTH * self.hold_ns).max(queue_ns * 0.75);
+            self.needed_ns = (GROWTH * self.needed_ns).max(ACK_TIMES * ack_ns);
         }
         self.last_queue_ns = queue_ns;
     }
@@ -58,6 +80,7 @@ impl Relief {
     pub fn brace(&mut self, sample: &Sample) {
         let least_ns = (MAX_SHARE * sample.min_rtt_ns).min(SHORT_PATH_NS);
         self.hold_ns = self.hold_ns.max(least_ns);
+        self.needed_ns = self.needed_ns.max(least_ns);
     }
 
     pub fn update(
@@ -65,7 +88,7 @@ impl Relief {
         report: &Report,
         sample: &Sample,
         is_wide: bool,
-        crowded_ns: f64,
+        leeway: Leeway,
         last_segment_time_ns: f64,
     ) -> f64 {
         // Otherwise one late ACK would cost a wide link seconds of holds.
@@ -73,12 +96,16 @@ impl Relief {
             self.hold_ns = 0.0;
         }
         let alone_ns = ceiling_ns(last_segment_time_ns, bridged_ns(sample, self.last_queue_ns));
-        let crowded_ns = crowded_ns.min(CROWD_TRIP_SHARE * last_segment_time_ns);
+        let crowded_ns = leeway
+            .crowded_ns
+            .min(CROWD_TRIP_SHARE * last_segment_time_ns);
         self.hold_ns = self.hold_ns.min(alone_ns.max(crowded_ns));
+        self.needed_ns = self.needed_ns.min(self.hold_ns);
+        let safe_ns = self.needed_ns.max(leeway.buffer_ns).max(crowded_ns);
 
         // A flow that began before we did may never have been seen with the uplink empty.
         let is_blind = report.window_bytes == 0 || !report.has(Report::TIMESTAMPS);
-        self.hold_ns.max(if is_blind {
+        self.hold_ns.min(safe_ns).max(if is_blind {
             BLIND_SHARE * sample.min_rtt_ns
         } else {
             0.0

@@ -36,6 +36,49 @@ fn the_stride_settles_where_a_short_queue_keeps_the_uplink_busy() {
     }
 }
 
+/// The last of 60 rounds with this window, on a downlink that takes 4 segments in a millisecond.
+fn after_rounds_with(download: &mut Download, acks_per_ms: f64, window_segments: f64) -> Scene {
+    const SEGMENTS_PER_MS: f64 = 4.0;
+    let mut guidances = [download.guidance; 2];
+    let mut scene = THIN;
+    for _ in 0..60 {
+        let allowed_per_ms = acks_per_ms * stride(guidances[0]).unwrap();
+        let trip_ms = (window_segments / allowed_per_ms).max(THIN.base_rtt_ms);
+        let busy_ms = window_segments / SEGMENTS_PER_MS;
+        scene = Scene {
+            up_queue_ms: trip_ms - THIN.base_rtt_ms,
+            // More would overflow the buffer, but would make no longer queue.
+            down_queue_ms: (busy_ms - trip_ms).clamp(0.0, 4.0),
+            starved: (1.0 - busy_ms / trip_ms).max(0.0),
+            ..THIN
+        };
+        guidances = [guidances[1], download.round(scene)];
+    }
+    scene
+}
+
+#[test]
+fn the_uplink_stores_a_window_that_the_path_cannot_hold_but_only_up_to_a_limit() {
+    // The path holds 160 segments. The faster uplink has no queue with an ACK for every second.
+    for acks_per_ms in [1.0, 2.5] {
+        let mut download = paced();
+        let stored = after_rounds_with(&mut download, acks_per_ms, 210.0);
+        assert_eq!(stored.down_queue_ms, 0.0, "{acks_per_ms}");
+        assert!((0.04..0.08).contains(&stored.starved), "{}", stored.starved);
+
+        let beyond = after_rounds_with(&mut download, acks_per_ms, 300.0);
+        assert!(beyond.up_queue_ms < 21.0, "{}", beyond.up_queue_ms);
+    }
+}
+
+#[test]
+fn a_recovery_gets_no_more_than_the_usual_share_of_acks() {
+    let mut download = paced();
+    after_rounds_with(&mut download, 2.5, 210.0);
+    assert!(stride(download.guidance).unwrap() < 1.6);
+    assert_eq!(stride(download.round(LOSS)), Some(2.0));
+}
+
 #[test]
 fn only_acks_of_single_segments_are_held_while_the_uplink_carries_the_others() {
     let guidance = paced().rounds(20, STARVED);

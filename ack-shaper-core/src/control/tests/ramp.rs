@@ -30,7 +30,11 @@ fn only_a_long_queue_on_the_uplink_is_worth_breaking_hystarts_train() {
         for starved in [0.97, 0.94, 0.88] {
             download.round(scene(starved, 0.0));
         }
-        hold_ms(download.round(scene(0.75, up_queue_ms)))
+        // The buffer shows room for the bursts of all these holds.
+        hold_ms(download.round(Scene {
+            down_queue_ms: 5.0,
+            ..scene(0.75, up_queue_ms)
+        }))
     };
     let short = hold_behind(3.0, false);
     assert!((1.5..1.6).contains(&short), "{short}");

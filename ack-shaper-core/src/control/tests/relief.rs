@@ -1,6 +1,6 @@
 //! Holds that keep ACKs from queueing on the uplink.
 
-use super::{QUEUED, STARVED, Scene, THIN, hold_ms, settled};
+use super::{QUEUED, STARVED, Scene, THIN, hold_ms, settled, start::Start};
 
 #[test]
 fn a_queue_on_the_uplink_is_relieved_whatever_the_senders_clock() {
@@ -56,6 +56,36 @@ fn relief_uses_all_of_a_queue_that_other_flows_keep_up_but_only_for_small_bursts
     for hold_ms in [alone, bunched, fast].map(hold) {
         assert!((6.0..7.0).contains(&hold_ms), "{hold_ms}");
     }
+}
+
+/// The holds of the next rounds after a start whose trains have shown 1.5 ms for each ACK.
+fn holds_after_trains<const N: usize>(queues_ms: [(f64, f64); N]) -> [f64; N] {
+    let mut start = Start::far(1.5);
+    for _ in 0..4 {
+        start.round();
+    }
+    queues_ms.map(|(up_queue_ms, down_queue_ms)| {
+        hold_ms(start.download.round(Scene {
+            up_queue_ms,
+            down_queue_ms,
+            starved: 0.5,
+            ..start.scene
+        }))
+    })
+}
+
+#[test]
+fn relief_keeps_to_what_the_uplink_needs_until_the_buffer_shows_room_for_more() {
+    let [first, unproven, proven] = holds_after_trains([(30.0, 0.0), (10.0, 0.0), (0.0, 20.0)]);
+    assert!((3.5..4.0).contains(&first), "{first}");
+    assert_eq!(unproven, first);
+    assert!(proven > 11.0, "{proven}");
+}
+
+#[test]
+fn relief_grows_in_an_unproven_buffer_too_while_the_queue_stays() {
+    let holds = holds_after_trains([(30.0, 0.0); 4]);
+    assert!(holds[1] > 1.4 * holds[0] && holds[3] > 11.0, "{holds:?}");
 }
 
 #[test]
