@@ -22,6 +22,9 @@ use crate::{
     under_each_hook,
 };
 
+/// A pause of this machine bunches and delays ACKs too, which can spoil a slow start.
+const ATTEMPTS: usize = 8;
+
 pub fn tests() -> Vec<Test> {
     let mut tests = vec![
         case!(bytes_arrive_intact_while_acks_are_thinned, "ingress=xdp"),
@@ -32,6 +35,7 @@ pub fn tests() -> Vec<Test> {
         case!(observe_counts_but_holds_nothing),
         case!(slow_start_on_a_long_thin_path_fits_a_small_buffer),
         case!(a_window_beyond_the_path_waits_on_an_uplink_that_keeps_up).needs(Need::Host),
+        case!(cubic_stays_in_slow_start_on_a_far_thin_path).needs(Need::Host),
         case!(a_rule_exempts_the_flows_it_matches),
     ];
     for policy in Policy::ALL
@@ -121,8 +125,6 @@ fn a_window_beyond_the_path_waits_on_an_uplink_that_keeps_up() -> Result<()> {
 
 /// Downloads with Reno, through a downlink buffer of a tenth of the round trip.
 fn start_without_loss(down: Rate, up: Rate, rtt: Duration, bytes: u64) -> Result<InterfaceStats> {
-    // A pause of this machine bunches ACKs too. It can add losses, but never spare them.
-    const ATTEMPTS: usize = 8;
     let link = LinkConfig::new(down, up, rtt)
         .with_buffer(Direction::Down, rtt / 10)
         .with_buffer(Direction::Up, Duration::from_secs(5));
@@ -140,6 +142,28 @@ fn start_without_loss(down: Rate, up: Rate, rtt: Duration, bytes: u64) -> Result
         }
     }
     bail!("segments lost: {losses:?}")
+}
+
+/// The path holds 830 segments. An unbroken train of ACKs makes HyStart stop at about 510.
+fn cubic_stays_in_slow_start_on_a_far_thin_path() -> Result<()> {
+    let rtt = Duration::from_millis(200);
+    let link = LinkConfig::new(Rate::mbit(50), Rate::kbit(500), rtt)
+        .with_buffer(Direction::Down, rtt)
+        .with_buffer(Direction::Up, rtt);
+    let mut windows = Vec::new();
+    for _ in 0..ATTEMPTS {
+        let testbed = Testbed::new(&link)?;
+        let daemon = Daemon::attach(&testbed.hosts.client, "eth0")?;
+        let connection = testbed.hosts.connect(Family::V4, "cubic")?;
+        let sender = connection.server.try_clone()?;
+        Flow::over(connection, Direction::Down, Amount::Bytes(4_000_000))?.finish()?;
+        daemon.stop()?;
+        match TcpInfo::of(&sender)?.ssthresh {
+            Some(segments) if segments < 700 => windows.push(segments),
+            _ => return Ok(()),
+        }
+    }
+    bail!("slow start ended at {windows:?} segments")
 }
 
 fn a_rule_exempts_the_flows_it_matches() -> Result<()> {

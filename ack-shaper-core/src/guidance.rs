@@ -60,6 +60,9 @@ impl Guidance {
     pub const PAIR_ACKS: u32 = 16;
     /// Each ACK that may be held goes to the daemon, and leaves in turn with an upload's packets.
     pub const TAKE_TURNS: u32 = 32;
+    /// The second ACK of a train waits so long that HyStart loses the train, unless the flow has
+    /// received half of what the path holds.
+    pub const BREAK_TRAINS: u32 = 64;
 
     /// An answer to `report` that holds nothing.
     pub fn answering(report: &Report) -> Self {

@@ -290,7 +290,9 @@ impl Pair {
                 },
                 bits: report.number % 2 * Guidance::TIGHT_UPLINK
                     + u32::from(report.number % 5 == 4) * Guidance::PAIR_ACKS
-                    + u32::from(report.number % 7 > 4) * Guidance::TAKE_TURNS,
+                    + u32::from(report.number % 7 > 4) * Guidance::TAKE_TURNS
+                    + u32::from(report.number % 4 == 1) * Guidance::BREAK_TRAINS,
+                rtt_ns: 200 * MILLISECOND,
                 ramp_ns: MILLISECOND,
                 grace_ns: 50 * MICROSECOND,
                 ..greedy(&report)

@@ -155,7 +155,7 @@ impl Flow {
         } else if self.hold.is_late(now_ns, settings.max_hold_ns) {
             Err(Reason::Due)
         } else {
-            self.choose_deadline(settings, now_ns, ack)
+            self.choose_deadline_or_break(settings, now_ns, ack)
         }
     }
 

@@ -5,7 +5,7 @@
 //! data tells the time well enough, because they set no deadline and time no round trip.
 
 use super::Flow;
-use crate::{Flags, Options, Policy, Reason, Segment, Settings};
+use crate::{Flags, Guidance, Options, Policy, Reason, Segment, Settings};
 
 impl Flow {
     /// The time that [`Flow::replace_held`] goes by, or `None` if nothing is held.
@@ -26,8 +26,9 @@ impl Flow {
         let now_ns = self.arrivals.last_ns;
         let is_routine = self.is_routine(settings, ack)
             && self.hold.waits_for(now_ns, ack)
-            // Turns are rare, and their deadlines would take stack that the hook does not have.
+            // Turns and breaks are rare, and would take stack that the hook does not have.
             && !(self.hold.takes_turn() || self.takes_turns())
+            && !self.guidance.has(Guidance::BREAK_TRAINS)
             && self
                 .choose_deadline(settings, now_ns, ack)
                 .is_ok_and(|at_ns| self.hold.has_deadline(at_ns, settings.max_hold_ns));
@@ -58,6 +59,7 @@ impl Flow {
         let now_ns = self.arrivals.last_ns;
         let is_routine = !self.hold.is_occupied()
             && self.born_ns != 0
+            && !self.guidance.has(Guidance::BREAK_TRAINS)
             && self.is_routine(settings, ack)
             // The ACK of a single segment may have waited for the stack's timer.
             && ack.ack.since(self.wire.last_acked) > self.arrivals.mss

@@ -7,6 +7,10 @@ use crate::{Guidance, MICROSECOND, Policy, Reason, Segment, Settings};
 const MIN_HOLD_NS: u64 = 100 * MICROSECOND;
 /// A daemon that is this many reports behind counts as stalled.
 const MAX_UNANSWERED: u32 = 8;
+/// An ACK that leaves within this time of a train's start is its first.
+const FIRST_ACK_NS: u64 = 1000 * MICROSECOND;
+/// HyStart follows a train only until two of its ACKs are over 2 ms apart.
+const BREAK_NS: u64 = 2300 * MICROSECOND;
 
 impl Flow {
     /// Whether the daemon's guidance is recent enough to act on.
@@ -60,6 +64,22 @@ impl Flow {
         }
     }
 
+    /// [`Self::choose_deadline`] with the break in a train, which no short way has the stack for.
+    #[inline(always)]
+    pub(super) fn choose_deadline_or_break(
+        &self,
+        settings: &Settings,
+        now_ns: u64,
+        ack: &Segment,
+    ) -> Result<u64, Reason> {
+        match self.choose_deadline(settings, now_ns, ack) {
+            Ok(_) | Err(Reason::Due | Reason::NoSlack) if self.breaks_train(now_ns) => {
+                Ok(self.wire.sent_ns + BREAK_NS + self.guidance.grace_ns)
+            }
+            usual => usual,
+        }
+    }
+
     /// Smartacking's equation 1: how long the sender's window lasts, with `unacked` bytes
     /// received but not acknowledged.
     #[inline(always)]
@@ -104,6 +124,19 @@ impl Flow {
             && !self.hold.is_occupied()
             && self.wire.sent_ns >= self.arrivals.train_start_ns
             && now_ns > self.wire.sent_ns + self.guidance.grace_ns
+    }
+
+    /// Only the second ACK can make a gap, because the uplink's queue would close a later one. The
+    /// daemon cannot tell which train is the last to break: its rounds need not begin with one.
+    #[inline(always)]
+    fn breaks_train(&self, now_ns: u64) -> bool {
+        let (arrivals, sent_ns) = (&self.arrivals, self.wire.sent_ns);
+        // In slow start a train is as long as all before it.
+        let segments = arrivals.segments.wrapping_sub(arrivals.segments_at_idle);
+        self.guidance.has(Guidance::BREAK_TRAINS)
+            && sent_ns.wrapping_sub(arrivals.train_start_ns) < FIRST_ACK_NS
+            && now_ns < sent_ns + BREAK_NS
+            && u64::from(segments).wrapping_mul(arrivals.isat.ns()) < self.guidance.rtt_ns / 2
     }
 
     #[inline(always)]

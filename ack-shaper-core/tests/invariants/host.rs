@@ -21,6 +21,7 @@ pub struct Daemon {
     /// The bits that it sets in greedy guidance.
     pub bits: u32,
     /// The times that it sets there.
+    pub rtt_ns: u64,
     pub ramp_ns: u64,
     pub grace_ns: u64,
     /// How long a held ACK takes to get through it.
@@ -139,6 +140,7 @@ impl Host {
                 Guidance {
                     ack_share: self.daemon.ack_share,
                     bits: self.daemon.bits & !(u32::from(skips_turns) * Guidance::TAKE_TURNS),
+                    rtt_ns: self.daemon.rtt_ns.max(1),
                     ramp_ns: self.daemon.ramp_ns,
                     grace_ns: self.daemon.grace_ns,
                     ..greedy(&report)

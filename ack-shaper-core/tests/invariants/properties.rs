@@ -45,7 +45,7 @@ fn circumstances() -> impl Strategy<Value = Circumstances> {
     ];
     (
         select(HOLDS),
-        any::<[bool; 6]>(),
+        any::<[bool; 7]>(),
         (select(DELAYS), select(HOLDS)),
         (any::<Index>(), select(OBSTACLES)),
     )
@@ -55,6 +55,7 @@ fn circumstances() -> impl Strategy<Value = Circumstances> {
                 is_greedy,
                 is_tight,
                 pairs,
+                breaks,
                 takes_turns,
                 is_fickle,
             ] = choices;
@@ -66,7 +67,9 @@ fn circumstances() -> impl Strategy<Value = Circumstances> {
                     ack_share: 0,
                     bits: u32::from(is_tight) * Guidance::TIGHT_UPLINK
                         + u32::from(pairs) * Guidance::PAIR_ACKS
+                        + u32::from(breaks) * Guidance::BREAK_TRAINS
                         + u32::from(takes_turns) * Guidance::TAKE_TURNS,
+                    rtt_ns: u64::from(breaks) * 200 * MILLISECOND,
                     ramp_ns: 10 * MILLISECOND,
                     grace_ns: u64::from(pairs) * 200 * MICROSECOND,
                     delay_ns,

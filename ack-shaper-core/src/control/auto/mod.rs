@@ -166,13 +166,16 @@ impl Auto {
             if guidance.ack_share != 0 && self.opening.is_on_trial(sample.min_rtt_ns) {
                 guidance.bits |= Guidance::PAIR_ACKS;
             }
+            if self.opening.needs_break(report, sample.min_rtt_ns) {
+                guidance.bits |= Guidance::BREAK_TRAINS;
+            }
         }
         if !settings.low_latency
             && let Some(stride) = self.stride_beside_upload(report, sample, crowd, may_be_thin)
         {
             self.pacer.forget_stride();
             guidance.ack_share = ack_share(stride);
-            guidance.bits &= !Guidance::PAIR_ACKS;
+            guidance.bits &= !(Guidance::PAIR_ACKS | Guidance::BREAK_TRAINS);
         }
 
         if !settings.low_latency

@@ -36,8 +36,15 @@ const STANDING_SHARE: f64 = 1.0 / 8.0;
 const KEEPS_UP_STRIDE: f64 = 1.7;
 /// The stack leaves out some ACKs that a stride below two would pass.
 const STRIDE_MARGIN: f64 = 0.9;
-/// The round trips that one round's ACKs may take on an uplink that keeps up.
-const KEEPS_UP_TRIPS: f64 = 2.0;
+/// The round trips that one round's ACKs may take where the uplink keeps up, or after a break.
+const MOST_TRIPS: f64 = 2.0;
+/// On a *far* path an early end of slow start costs too much as well, so HyStart's train is broken.
+/// The gap makes a burst of 5 ms, which even a small buffer takes on such a path.
+const FAR_PATH_NS: f64 = 150.0 * MS;
+/// HyStart follows ACKs that each come within this time of the last,
+const HYSTART_GAP_NS: f64 = 2.0 * MS;
+/// and a train of this share of the RTT is safely too short for it.
+const HYSTART_SHARE: f64 = 0.45;
 /// An uplink queue of this share of the RTT needs a landing,
 const LANDING_SHARE: f64 = 1.0 / 16.0;
 /// which lasts at most this many rounds: a window larger than the path never drains it.
@@ -131,6 +138,15 @@ impl Opening {
         self.phase == Phase::Trains && !self.ack_ns.is_finite() && self.is_small(min_rtt_ns)
     }
 
+    /// Whether the uplink may stretch one of the next two trains until HyStart takes it for a full
+    /// link.
+    pub fn needs_break(&self, report: &Report, min_rtt_ns: f64) -> bool {
+        let acks = GROWTH * GROWTH * f64::from(report.round.segments) / SEGMENTS_PER_ACK;
+        self.phase == Phase::Trains
+            && self.may_break(min_rtt_ns)
+            && acks * self.ack_ns >= HYSTART_SHARE * min_rtt_ns
+    }
+
     fn note_train(&mut self, report: &Report, sample: &Sample, train: Train) -> f64 {
         if sample.isat_ns > 0.0 {
             self.segment_ns = self.segment_ns.min(sample.isat_ns);
@@ -140,14 +156,23 @@ impl Opening {
         }
         self.ack_ns = self.ack_ns.min(train.length_ns / f64::from(train.answered));
 
-        let (stride, trips) = if self.keeps_up() {
-            (STRIDE_MARGIN * self.link_stride(), KEEPS_UP_TRIPS)
-        } else {
-            (self.link_stride(), 1.0)
-        };
         let next_segments = GROWTH * f64::from(report.round.segments);
-        let in_time = next_segments * self.ack_ns / (trips * sample.min_rtt_ns);
-        stride.clamp(1.0, SEGMENTS_PER_ACK).max(in_time)
+        let lasting = |trips: f64| next_segments * self.ack_ns / (trips * sample.min_rtt_ns);
+        let usual = |stride: f64| stride.clamp(1.0, SEGMENTS_PER_ACK);
+        if self.keeps_up() {
+            return usual(STRIDE_MARGIN * self.link_stride()).max(lasting(MOST_TRIPS));
+        }
+        let stride = usual(self.link_stride()).max(lasting(1.0));
+        if self.may_break(sample.min_rtt_ns) {
+            // Slow start goes on for a round in which so few ACKs would overflow a small buffer.
+            stride.min(self.link_stride()).max(lasting(MOST_TRIPS))
+        } else {
+            stride
+        }
+    }
+
+    fn may_break(&self, min_rtt_ns: f64) -> bool {
+        min_rtt_ns >= FAR_PATH_NS && self.ack_ns < HYSTART_GAP_NS && !self.keeps_up()
     }
 
     /// The stride at which the full uplink keeps slow start to the downlink's rate. With a smaller

@@ -8,18 +8,39 @@ use super::{
 
 #[test]
 fn the_sender_keeps_to_the_downlinks_rate_and_no_round_waits_for_a_slow_uplink() {
-    for ack_ms in [1.0, 1.5, 2.5] {
-        let mut start = Start::far(ack_ms);
+    // Broken trains keep slow start going for a round whose ACKs take longer.
+    let paths = [(140.0, 1.0), (200.0, 2.0)];
+    for ((rtt_ms, trips), ack_ms) in paths
+        .into_iter()
+        .flat_map(|path| [1.0, 1.5, 2.5].map(|ack_ms| (path, ack_ms)))
+    {
+        let mut start = Start::new(Settings::new(Policy::Auto), rtt_ms, ack_ms);
         let mut rounds = 0;
         while let Some(stride) = stride(start.round()) {
             rounds += 1;
             let acks_ms = start.segments / stride * ack_ms;
             let answer_ms = 2.0 * start.segments * SEGMENT_MS;
-            assert!(acks_ms < 1.02 * 200.0, "{ack_ms}: {acks_ms}");
+            assert!(acks_ms < 1.02 * trips * rtt_ms, "{ack_ms}: {acks_ms}");
             // Only a window that the path cannot hold may be sent faster than it drains.
-            assert!(acks_ms > 0.98 * answer_ms.min(200.0), "{ack_ms}: {stride}");
+            assert!(acks_ms > 0.98 * answer_ms.min(rtt_ms), "{ack_ms}: {stride}");
         }
         assert!(rounds >= 4, "{ack_ms}: {rounds}");
+    }
+}
+
+#[test]
+fn trains_are_broken_only_on_a_far_path_whose_uplink_would_stretch_them() {
+    let cases = [
+        (200.0, 1.0, true),
+        (100.0, 1.0, false),
+        (200.0, 0.5, false),
+        (200.0, 2.5, false),
+    ];
+    for (rtt_ms, ack_ms, is_broken) in cases {
+        let mut start = Start::new(Settings::new(Policy::Auto), rtt_ms, ack_ms);
+        let breaks = [(); 9].map(|()| start.round().has(Guidance::BREAK_TRAINS));
+        assert_eq!(breaks.contains(&true), is_broken, "{rtt_ms} {ack_ms}");
+        assert!(!breaks[0] && !breaks[8], "{rtt_ms} {ack_ms}: {breaks:?}");
     }
 }
 
