@@ -41,6 +41,8 @@ const MOST_TRIPS: f64 = 2.0;
 /// On a *far* path an early end of slow start costs too much as well, so HyStart's train is broken.
 /// The gap makes a burst of 5 ms, which even a small buffer takes on such a path.
 const FAR_PATH_NS: f64 = 150.0 * MS;
+/// There each train may queue this long on the downlink, so that fewer ACKs queue on the uplink.
+const SURPLUS_NS: f64 = 2.5 * MS;
 /// HyStart follows ACKs that each come within this time of the last,
 const HYSTART_GAP_NS: f64 = 2.0 * MS;
 /// and a train of this share of the RTT is safely too short for it.
@@ -157,17 +159,18 @@ impl Opening {
         self.ack_ns = self.ack_ns.min(train.length_ns / f64::from(train.answered));
 
         let next_segments = GROWTH * f64::from(report.round.segments);
-        let lasting = |trips: f64| next_segments * self.ack_ns / (trips * sample.min_rtt_ns);
+        let lasting = |ns: f64| next_segments * self.ack_ns / ns;
         let usual = |stride: f64| stride.clamp(1.0, SEGMENTS_PER_ACK);
+        let longest_ns = MOST_TRIPS * sample.min_rtt_ns;
         if self.keeps_up() {
-            return usual(STRIDE_MARGIN * self.link_stride()).max(lasting(MOST_TRIPS));
-        }
-        let stride = usual(self.link_stride()).max(lasting(1.0));
-        if self.may_break(sample.min_rtt_ns) {
-            // Slow start goes on for a round in which so few ACKs would overflow a small buffer.
-            stride.min(self.link_stride()).max(lasting(MOST_TRIPS))
+            usual(STRIDE_MARGIN * self.link_stride()).max(lasting(longest_ns))
+        } else if self.may_break(sample.min_rtt_ns) {
+            // Slow start goes on for a round in which fewer ACKs would overflow a small buffer.
+            let answer_ns = GROWTH * next_segments * self.segment_ns;
+            let paced_ns = (answer_ns - SURPLUS_NS).max(answer_ns / GROWTH);
+            lasting(paced_ns.min(longest_ns))
         } else {
-            stride
+            usual(self.link_stride()).max(lasting(sample.min_rtt_ns))
         }
     }
 

@@ -9,8 +9,8 @@ use super::{
 #[test]
 fn the_sender_keeps_to_the_downlinks_rate_and_no_round_waits_for_a_slow_uplink() {
     // Broken trains keep slow start going for a round whose ACKs take longer.
-    let paths = [(140.0, 1.0), (200.0, 2.0)];
-    for ((rtt_ms, trips), ack_ms) in paths
+    let paths = [(140.0, 1.0, 0.0), (200.0, 2.0, 2.5)];
+    for ((rtt_ms, trips, surplus_ms), ack_ms) in paths
         .into_iter()
         .flat_map(|path| [1.0, 1.5, 2.5].map(|ack_ms| (path, ack_ms)))
     {
@@ -22,7 +22,8 @@ fn the_sender_keeps_to_the_downlinks_rate_and_no_round_waits_for_a_slow_uplink()
             let answer_ms = 2.0 * start.segments * SEGMENT_MS;
             assert!(acks_ms < 1.02 * trips * rtt_ms, "{ack_ms}: {acks_ms}");
             // Only a window that the path cannot hold may be sent faster than it drains.
-            assert!(acks_ms > 0.98 * answer_ms.min(rtt_ms), "{ack_ms}: {stride}");
+            let least_ms = 0.98 * answer_ms.min(rtt_ms) - surplus_ms;
+            assert!(acks_ms > least_ms, "{ack_ms}: {stride}");
         }
         assert!(rounds >= 4, "{ack_ms}: {rounds}");
     }
