@@ -18,6 +18,8 @@ pub struct Sample {
     rtt_uplink_ns: f64,
     /// The gap between segments while they flow, which is no more than their mean gap.
     pub isat_ns: f64,
+    /// Whether the downlink delivers in batches.
+    pub is_batched: bool,
     /// Bytes per nanosecond.
     pub rate: f64,
     /// The sender's window.
@@ -86,12 +88,14 @@ impl Path {
         if round.rtt_samples != 0 {
             self.rtt_uplink_ns = uplink_queue_ns.unwrap_or(0.0);
         }
+        let batched_ns = batched_isat_ns(report);
         Sample {
             min_rtt_ns,
             rtt_ns: self.rtt_ns,
             uplink_queue_ns,
             rtt_uplink_ns: self.rtt_uplink_ns,
-            isat_ns: isat_ns(report).min(mss / rate),
+            isat_ns: batched_ns.unwrap_or(report.isat_ns as f64).min(mss / rate),
+            is_batched: batched_ns.is_some(),
             rate,
             flight_bytes: self.flight_bytes,
             mss,
@@ -115,13 +119,12 @@ fn usual_byte_ns(report: &Report) -> Option<f64> {
 }
 
 /// Wi-Fi and LTE deliver in batches. ISAT leaves the gaps between those out as outliers, and so
-/// shows a link that is many times faster than it is.
-fn isat_ns(report: &Report) -> f64 {
+/// shows a link that is many times faster than it is. On such a link, this is the true gap.
+fn batched_isat_ns(report: &Report) -> Option<f64> {
     let isat_ns = report.isat_ns as f64;
     usual_byte_ns(report)
         .map(|byte_ns| byte_ns * f64::from(report.mss))
         .filter(|&usual_ns| isat_ns != 0.0 && usual_ns > BATCHED * isat_ns)
-        .unwrap_or(isat_ns)
 }
 
 /// Compares the wait for segments that answer a new ACK with the wait for all others. They differ

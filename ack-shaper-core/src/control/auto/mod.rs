@@ -19,6 +19,7 @@ mod cover;
 mod doubt;
 mod jitter;
 mod opening;
+mod overrun;
 mod pacer;
 mod ramp;
 mod relief;
@@ -35,6 +36,7 @@ use buffer::Buffer;
 use capacity::SEGMENTS_PER_ACK;
 use cover::Window;
 use opening::Opening;
+use overrun::Overrun;
 use pacer::{Pace, Pacer};
 use ramp::Ramp;
 use relief::{Leeway, Relief};
@@ -67,6 +69,7 @@ pub struct Auto {
     thinness: Thinness,
     window: Window,
     buffer: Buffer,
+    overrun: Overrun,
     taper: Taper,
     pacer: Pacer,
     hold_ns: f64,
@@ -132,7 +135,8 @@ impl Auto {
         };
         let wanted_ns = wanted_ns.min(cover.share_ns).min(ceiling_ns);
         let is_shallow = !is_thin && self.buffer.is_too_small_for(wanted_ns.min(WIDE_HOLD_NS));
-        let slack_ceiling_ns = if is_shallow {
+        let is_overrun = self.overrun.update(report, sample, leeway.buffer_ns);
+        let slack_ceiling_ns = if is_shallow || (is_overrun && !is_thin && !may_be_thin) {
             0.0
         } else if is_thin && !has_small_buffer {
             wanted_ns
