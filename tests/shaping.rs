@@ -34,6 +34,7 @@ pub fn tests() -> Vec<Test> {
         ),
         case!(observe_counts_but_holds_nothing),
         case!(slow_start_on_a_long_thin_path_fits_a_small_buffer),
+        case!(slow_start_still_fits_after_a_stall).needs(Need::Host),
         case!(a_window_beyond_the_path_waits_on_an_uplink_that_keeps_up).needs(Need::Host),
         case!(cubic_stays_in_slow_start_on_a_far_thin_path).needs(Need::Host),
         case!(a_rule_exempts_the_flows_it_matches),
@@ -108,8 +109,8 @@ fn holding_does_not_cut_the_local_sockets_window(hook: TcHook) -> Result<()> {
 /// The fifth round has 150 segments. Sent at twice the downlink's rate they need room for 75, and
 /// the buffer holds 26.
 fn slow_start_on_a_long_thin_path_fits_a_small_buffer() -> Result<()> {
-    let rtt = Duration::from_millis(800);
-    let stats = start_without_loss(Rate::mbit(4), Rate::kbit(40), rtt, 440_000)?;
+    let link = shallow(Rate::mbit(4), Rate::kbit(40), Duration::from_millis(800));
+    let stats = start_without_loss(&link, 440_000)?;
     assert!(stats.acks_saved > 0);
     Ok(())
 }
@@ -117,22 +118,40 @@ fn slow_start_on_a_long_thin_path_fits_a_small_buffer() -> Result<()> {
 /// The ACKs for the seventh round take well over a round trip. Fewer would make the sender outrun
 /// the downlink, whose buffer holds 83 segments.
 fn a_window_beyond_the_path_waits_on_an_uplink_that_keeps_up() -> Result<()> {
-    let rtt = Duration::from_millis(200);
-    let stats = start_without_loss(Rate::mbit(50), Rate::mbit(1), rtt, 2_700_000)?;
+    let link = shallow(Rate::mbit(50), Rate::mbit(1), Duration::from_millis(200));
+    let stats = start_without_loss(&link, 2_700_000)?;
     assert!(stats.acks_in > 500, "{stats:?}");
     Ok(())
 }
 
-/// Downloads with Reno, through a downlink buffer of a tenth of the round trip.
-fn start_without_loss(down: Rate, up: Rate, rtt: Duration, bytes: u64) -> Result<InterfaceStats> {
-    let link = LinkConfig::new(down, up, rtt)
+/// The fourth train comes late, which a queue of other traffic would explain too. It keeps its
+/// spacing, because the stack may answer a bunch with one ACK, whatever the shaper does.
+fn slow_start_still_fits_after_a_stall() -> Result<()> {
+    let ms = Duration::from_millis;
+    let mut link = shallow(Rate::mbit(50), Rate::mbit(1), ms(200));
+    let usual = link.rtt() / 2;
+    let delay = link.paths.down.delay.then(ms(500), usual + ms(60));
+    link.paths.down.delay = delay.then(ms(750), usual);
+    let stats = start_without_loss(&link, 900_000)?;
+    assert!(stats.acks_in > 200, "{stats:?}");
+    Ok(())
+}
+
+/// A link with a downlink buffer of a tenth of the round trip.
+fn shallow(down: Rate, up: Rate, rtt: Duration) -> LinkConfig {
+    LinkConfig::new(down, up, rtt)
         .with_buffer(Direction::Down, rtt / 10)
-        .with_buffer(Direction::Up, Duration::from_secs(5));
+        .with_buffer(Direction::Up, Duration::from_secs(5))
+}
+
+/// Downloads with Reno. The link's clock starts after the handshake.
+fn start_without_loss(link: &LinkConfig, bytes: u64) -> Result<InterfaceStats> {
     let mut losses = Vec::new();
     for _ in 0..ATTEMPTS {
-        let testbed = Testbed::new(&link)?;
+        let testbed = Testbed::new(link)?;
         let daemon = Daemon::attach(&testbed.hosts.client, "eth0")?;
         let connection = testbed.hosts.connect(Family::V4, "reno")?;
+        testbed.restart(link);
         Flow::over(connection, Direction::Down, Amount::Bytes(bytes))?.finish()?;
         let stats = daemon.stats()?;
         daemon.stop()?;

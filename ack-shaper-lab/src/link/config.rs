@@ -12,6 +12,8 @@ use crate::units::{Percent, Rate};
 pub const FULL_FRAME_BYTES: usize = 1500 + ETHERNET_HEADER_BYTES;
 /// Every frame takes link time for these bytes too.
 pub const ETHERNET_HEADER_BYTES: usize = 14;
+/// A stall ends up to this much late.
+const STALL_STEP: Duration = Duration::from_millis(1);
 
 /// Which way a frame travels, as the client (the receiver of a download) sees it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize)]
@@ -88,8 +90,12 @@ impl<T: Copy> Schedule<T> {
     /// Adds a step to `value` at time `from`.
     #[must_use]
     pub fn then(mut self, from: Duration, value: T) -> Self {
-        self.steps.insert(self.steps_until(from), (from, value));
+        self.insert(from, value);
         self
+    }
+
+    fn insert(&mut self, from: Duration, value: T) {
+        self.steps.insert(self.steps_until(from), (from, value));
     }
 
     pub fn at(&self, time: Duration) -> T {
@@ -212,6 +218,23 @@ impl LinkConfig {
     #[must_use]
     pub fn with_jitter(mut self, direction: Direction, longest_gap: Duration) -> Self {
         self.paths[direction].jitter = longest_gap;
+        self
+    }
+
+    /// Makes one direction deliver nothing for `length`, and then all that has waited, as a radio
+    /// does that scans other channels. It begins with the frames sent at `from`.
+    #[must_use]
+    pub fn with_stall(mut self, direction: Direction, from: Duration, length: Duration) -> Self {
+        let delay = &mut self.paths[direction].delay;
+        let (usual, end) = (delay.at(from), from + length);
+        // A delay that falls as fast as time passes. The first frame keeps the later ones back.
+        for at in (0..)
+            .map(|step| from + STALL_STEP * step)
+            .take_while(|at| *at < end)
+        {
+            delay.insert(at, usual + (end - at));
+        }
+        delay.insert(end, usual);
         self
     }
 

@@ -168,6 +168,13 @@ fn turns_follow_the_seed_whatever_the_traffic() {
 }
 
 #[test]
+fn a_stall_delivers_its_frames_together_and_delays_no_others() {
+    let waits = waits_for_turns(&config().with_stall(Down, ms(10), ms(20)), 5);
+    assert_eq!(waits[..8], [0, 0, 20, 15, 10, 5, 0, 0].map(ms));
+    assert!(waits[8..].iter().all(Duration::is_zero));
+}
+
+#[test]
 fn half_duplex_directions_take_turns_and_pay_for_each_frame() {
     let mut config = config();
     config.medium = Medium::HalfDuplex {

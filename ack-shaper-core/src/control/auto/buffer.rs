@@ -20,8 +20,15 @@ pub struct Buffer {
 }
 
 impl Buffer {
-    pub fn note(&mut self, report: &Report, sample: &Sample, held_ns: f64, jitter: &Jitter) {
-        let queue_ns = sample.downlink_queue_ns();
+    /// Notes a round in which a queue of `queue_ns` stood, and ACKs were held for `held_ns`.
+    pub fn note(
+        &mut self,
+        report: &Report,
+        sample: &Sample,
+        queue_ns: f64,
+        held_ns: f64,
+        jitter: &Jitter,
+    ) {
         self.deepest_ns = self.deepest_ns.max(queue_ns);
         // A hold that left the link idle made no burst of its whole length.
         let burst_ns = if sample.is_smooth() { held_ns } else { 0.0 };

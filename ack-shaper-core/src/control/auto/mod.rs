@@ -24,6 +24,7 @@ mod pacer;
 mod ramp;
 mod relief;
 mod slack;
+mod stall;
 mod taper;
 mod thinness;
 
@@ -41,6 +42,7 @@ use pacer::{Pace, Pacer};
 use ramp::Ramp;
 use relief::{Leeway, Relief};
 use slack::Slack;
+use stall::Stalls;
 use taper::Taper;
 use thinness::Thinness;
 
@@ -68,6 +70,7 @@ pub struct Auto {
     relief: Relief,
     thinness: Thinness,
     window: Window,
+    stalls: Stalls,
     buffer: Buffer,
     overrun: Overrun,
     taper: Taper,
@@ -110,8 +113,14 @@ impl Auto {
         }
         let is_thin = self.thinness.is_thin();
         let is_wide = self.thinness.is_wide(report, sample);
-        self.buffer
-            .note(report, sample, self.hold_ns, self.thinness.jitter());
+        let standing_ns = self.stalls.standing_queue_ns(report, sample);
+        self.buffer.note(
+            report,
+            sample,
+            standing_ns,
+            self.hold_ns,
+            self.thinness.jitter(),
+        );
         // Relief often ends the first queue before a second can prove the uplink thin.
         let may_be_thin = self.thinness.has_queued() && !is_wide;
         let flows = if may_be_thin { crowd.join(report) } else { 0.0 };
@@ -163,9 +172,10 @@ impl Auto {
             self.hold_ns = pace.hold_ns.min(ceiling_ns);
             guidance.ack_share = ack_share(pace.stride);
         } else if ramp_ns.is_some() && !settings.low_latency {
+            let stalled_ns = sample.downlink_queue_ns() - standing_ns;
             guidance.ack_share = self
                 .opening
-                .update(report, sample, flows)
+                .update(report, sample, flows, stalled_ns)
                 .map_or(0, ack_share);
             if guidance.ack_share != 0 && self.opening.is_on_trial(sample.min_rtt_ns) {
                 guidance.bits |= Guidance::PAIR_ACKS;

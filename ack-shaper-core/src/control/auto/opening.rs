@@ -61,6 +61,8 @@ pub struct Opening {
     segment_ns: f64,
     /// The least time that a train has taken for each ACK.
     ack_ns: f64,
+    /// What the last train asked for.
+    stride: f64,
     phase: Phase,
     landing_rounds: u32,
 }
@@ -80,6 +82,7 @@ impl Default for Opening {
             trains: Trains::default(),
             segment_ns: f64::INFINITY,
             ack_ns: f64::INFINITY,
+            stride: 1.0,
             phase: Phase::Trains,
             landing_rounds: 0,
         }
@@ -87,15 +90,23 @@ impl Default for Opening {
 }
 
 impl Opening {
-    /// Notes a round of slow start, in which `flows` share the uplink. Returns the most segments
-    /// for each ACK in the next one, on average, unless the opening is over.
-    pub fn update(&mut self, report: &Report, sample: &Sample, flows: f64) -> Option<f64> {
+    /// Notes a round of slow start, in which `flows` share the uplink, and which a stall may have
+    /// made `stalled_ns` late. Returns the most segments for each ACK in the next one, on average,
+    /// unless the opening is over.
+    pub fn update(
+        &mut self,
+        report: &Report,
+        sample: &Sample,
+        flows: f64,
+        stalled_ns: f64,
+    ) -> Option<f64> {
         let train = self.trains.note(report, sample)?;
         let is_queued = sample
             .uplink_queue_ns
             .is_some_and(|queue_ns| queue_ns >= LANDING_SHARE * sample.min_rtt_ns);
+        let is_stalled = stalled_ns > STANDING_SHARE * sample.min_rtt_ns;
         let has_trains = sample.min_rtt_ns >= SMALL_PATH_NS
-            && sample.rtt_ns <= (1.0 + STANDING_SHARE) * sample.min_rtt_ns
+            && sample.rtt_ns - stalled_ns <= (1.0 + STANDING_SHARE) * sample.min_rtt_ns
             // A long train's queue shows only a round later, and the landing must not miss it.
             && (GROWTH * train.length_ns < sample.min_rtt_ns || (self.keeps_up() && !is_queued));
         let needs_landing = self.keeps_up()
@@ -104,9 +115,12 @@ impl Opening {
             && self.landing_rounds < LANDING_ROUNDS;
         match self.phase {
             Phase::Trains if has_trains => {
-                let stride = self.note_train(report, sample, train);
+                // A stall delivers a train faster than either link can.
+                if !is_stalled {
+                    self.stride = self.note_train(report, sample, train);
+                }
                 if self.is_worth_it(sample.min_rtt_ns) {
-                    return Some(stride);
+                    return Some(self.stride);
                 }
                 self.phase = Phase::Over;
                 None

@@ -1,6 +1,6 @@
 //! How `auto` passes every ACK of a slow start behind the queue of our own upload.
 
-use super::{MS, Policy, STARVED, Scene, Settings, start::Start, stride};
+use super::{MS, Policy, Report, STARVED, Scene, Settings, start::Start, stride};
 
 /// What an ACK takes on an uplink of 1 Mbit/s.
 const ACK_MS: f64 = 0.528;
@@ -22,6 +22,14 @@ impl Latecomer {
         let mut start = Start::new(settings, first_rtt_ms, ack_ms);
         // A round trip that varies leaves no opening, whose strides could pass for this rule's.
         start.scene.down_queue_ms = first_rtt_ms / 6.0;
+        // It varied before this start too, or it would count as a stall.
+        start.download.round(start.scene);
+        start.download.measure(Scene {
+            starved: 0.999,
+            ..start.scene
+        });
+        start.download.report.bits |= Report::AFTER_IDLE;
+        start.download.answer();
         start.download.report.end_ns += (5000.0 * MS) as u64;
         start.crowd.note_uploaded(0, 0);
         Self {
@@ -52,7 +60,8 @@ impl Latecomer {
         self.note_upload();
         let scene = Scene {
             base_rtt_ms: self.start.scene.base_rtt_ms,
-            down_queue_ms: 40.0,
+            // Longer than the round's silence, or a stall would explain it.
+            down_queue_ms: self.start.scene.base_rtt_ms + 40.0,
             has_loss: true,
             ..STARVED
         };

@@ -14,6 +14,7 @@ mod pacer;
 mod ramp;
 mod relief;
 mod slack;
+mod stall;
 mod start;
 mod steered;
 mod thinness;

@@ -69,6 +69,8 @@ fn holds_after_trains<const N: usize>(queues_ms: [(f64, f64); N]) -> [f64; N] {
             up_queue_ms,
             down_queue_ms,
             starved: 0.5,
+            // A queue on the downlink leaves no long silence.
+            is_paced: down_queue_ms > 0.0,
             ..start.scene
         }))
     })
@@ -128,6 +130,7 @@ fn a_fast_flow_keeps_a_short_hold_unless_its_buffer_is_shallow() {
         download.round(Scene {
             down_queue_ms: buffer_ms,
             has_loss: true,
+            is_paced: true,
             ..scene
         });
         hold_ms(download.rounds(12, scene))

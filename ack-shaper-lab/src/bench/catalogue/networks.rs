@@ -1,5 +1,5 @@
-//! The cases for what real servers and networks do besides queueing: pace, police, drop early and
-//! deliver in batches.
+//! The cases for what real servers and networks do besides queueing: pace, police, drop early,
+//! deliver in batches and stall.
 
 use super::{Catalogue, ms, no_harm_targets};
 use crate::bench::case::Variant::Stock;
@@ -27,6 +27,13 @@ fn batched(link: LinkConfig) -> LinkConfig {
     link.with_jitter(Down, ms(10))
 }
 
+/// The period is no multiple of a round trip, so that the stalls meet each part of a round.
+fn stalled(link: LinkConfig) -> LinkConfig {
+    (0..5).fold(link, |link, count| {
+        link.with_stall(Down, ms(550 + 2030 * count), ms(100))
+    })
+}
+
 impl Catalogue<'_> {
     pub(super) fn other_downlinks(&mut self) {
         let mut add = |name: &str, about: &str, change: fn(LinkConfig) -> LinkConfig| {
@@ -52,6 +59,11 @@ impl Catalogue<'_> {
             policed,
         );
         add("batches", "the downlink's turns up to 10 ms apart", batched);
+        add(
+            "stalls",
+            "the downlink stalls for 100 ms every 2 s",
+            stalled,
+        );
     }
 
     /// A sender that paces ends slow start by other signs. BBR paces in every case.

@@ -103,6 +103,13 @@ impl Catalogue<'_> {
                 "50/1 Mbit/s, 200 ms, 200 ms uplink buffer, downlink buffer of 0.1 BDP",
                 thin(50, 1000, 200).with_buffer(Down, ms(20)),
             ),
+            (
+                "50-1-far-shallow-stall",
+                "as 50-1-far-shallow, and the downlink stalls for 100 ms in slow start",
+                thin(50, 1000, 200)
+                    .with_buffer(Down, ms(20))
+                    .with_stall(Down, ms(580), ms(100)),
+            ),
         ] {
             let case = self.add(&format!("thin/{name}"), about, Some(link));
             case.peers.push(WideUplink);
