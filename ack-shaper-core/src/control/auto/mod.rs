@@ -17,6 +17,7 @@ mod buffer;
 mod capacity;
 mod cover;
 mod doubt;
+mod gauge;
 mod jitter;
 mod opening;
 mod overrun;
@@ -279,7 +280,7 @@ impl Auto {
                 report,
                 sample,
                 self.thinness.has_queued(),
-                self.opening.landing_stride(),
+                self.opening.landing_stride(sample),
             );
         } else {
             self.pacer = Pacer::default();

@@ -5,12 +5,12 @@
 //! as long as they are through before the next train. So that many of them pass.
 //! Their queue also stores a window that the path cannot hold.
 
-use super::capacity::SEGMENTS_PER_ACK;
+use super::{capacity::SEGMENTS_PER_ACK, gauge::Gauge};
 use crate::Report;
 use crate::control::{
     MS,
     path::Sample,
-    train::{Train, Trains},
+    train::{GROWTH, Train, Trains},
 };
 
 /// Spaced ACKs make HyStart end slow start at about half the window that the path takes, as it does
@@ -26,8 +26,6 @@ const LARGE_PATH_SEGMENTS: f64 = 200.0;
 const LARGE_PATH_STRIDE: f64 = 3.5;
 /// The other paths from this RTT on are *small*, and have an opening only if the uplink keeps up.
 const SMALL_PATH_NS: f64 = 15.0 * MS;
-/// Each round of slow start has this many times the segments of the one before.
-const GROWTH: f64 = 2.0;
 /// If even a train's first ACK waits for this share of the RTT, other flows fill the uplink.
 const STANDING_SHARE: f64 = 1.0 / 8.0;
 /// An uplink *keeps up* if it paces the sender at the downlink's rate with fewer segments than this
@@ -54,39 +52,22 @@ const LANDING_ROUNDS: u32 = 3;
 /// From this count of flows on, the uplink's pace is not one flow's to set.
 const SHARED_FLOWS: f64 = 1.5;
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct Opening {
     trains: Trains,
-    /// The least time that a segment has taken on the downlink.
-    segment_ns: f64,
-    /// The least time that a train has taken for each ACK.
-    ack_ns: f64,
-    /// What the last train asked for.
-    stride: f64,
+    gauge: Gauge,
     phase: Phase,
     landing_rounds: u32,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 enum Phase {
+    #[default]
     Trains,
     /// The uplink's queue drains. ACKs that each cover a long hold would catch up with each other
     /// in it, and the sender answer them in one burst.
     Landing,
     Over,
-}
-
-impl Default for Opening {
-    fn default() -> Self {
-        Self {
-            trains: Trains::default(),
-            segment_ns: f64::INFINITY,
-            ack_ns: f64::INFINITY,
-            stride: 1.0,
-            phase: Phase::Trains,
-            landing_rounds: 0,
-        }
-    }
 }
 
 impl Opening {
@@ -101,9 +82,7 @@ impl Opening {
         stalled_ns: f64,
     ) -> Option<f64> {
         let train = self.trains.note(report, sample)?;
-        let is_queued = sample
-            .uplink_queue_ns
-            .is_some_and(|queue_ns| queue_ns >= LANDING_SHARE * sample.min_rtt_ns);
+        let is_queued = is_queued(sample);
         let is_stalled = stalled_ns > STANDING_SHARE * sample.min_rtt_ns;
         let has_trains = sample.min_rtt_ns >= SMALL_PATH_NS
             && sample.rtt_ns - stalled_ns <= (1.0 + STANDING_SHARE) * sample.min_rtt_ns
@@ -116,11 +95,13 @@ impl Opening {
         match self.phase {
             Phase::Trains if has_trains => {
                 // A stall delivers a train faster than either link can.
-                if !is_stalled {
-                    self.stride = self.note_train(report, sample, train);
+                if is_stalled {
+                    self.gauge.skip(train);
+                } else {
+                    self.gauge.note(sample, train);
                 }
                 if self.is_worth_it(sample.min_rtt_ns) {
-                    return Some(self.stride);
+                    return Some(self.stride_after(sample, train));
                 }
                 self.phase = Phase::Over;
                 None
@@ -128,7 +109,7 @@ impl Opening {
             Phase::Trains | Phase::Landing if needs_landing => {
                 self.phase = Phase::Landing;
                 self.landing_rounds += 1;
-                self.landing_stride()
+                self.landing_stride(sample)
             }
             Phase::Trains | Phase::Landing | Phase::Over => {
                 self.phase = Phase::Over;
@@ -138,20 +119,21 @@ impl Opening {
     }
 
     /// The stride at which the full uplink keeps the downlink just busy after slow start, if the
-    /// opening has left a queue there.
-    pub fn landing_stride(&self) -> Option<f64> {
-        (self.landing_rounds > 0).then(|| (GROWTH * self.link_stride()).max(1.0))
+    /// opening has left a queue there. A loss may end slow start before the landing begins.
+    pub fn landing_stride(&self, sample: &Sample) -> Option<f64> {
+        let is_cut_short = self.phase == Phase::Trains && self.keeps_up() && is_queued(sample);
+        (self.landing_rounds > 0 || is_cut_short).then(|| (GROWTH * self.link_stride()).max(1.0))
     }
 
     /// The uplink takes at most this long for an ACK. It is infinite until a train has shown it.
     pub fn ack_ns(&self) -> f64 {
-        self.ack_ns
+        self.gauge.most_ack_ns()
     }
 
     /// Whether the next train is to show if a small path's uplink keeps up. If it does not, all of
     /// that train's ACKs would last long enough for HyStart to end slow start at once.
     pub fn is_on_trial(&self, min_rtt_ns: f64) -> bool {
-        self.phase == Phase::Trains && !self.ack_ns.is_finite() && self.is_small(min_rtt_ns)
+        self.phase == Phase::Trains && !self.is_measured() && self.is_small(min_rtt_ns)
     }
 
     /// Whether the uplink may stretch one of the next two trains until HyStart takes it for a full
@@ -160,27 +142,22 @@ impl Opening {
         let acks = GROWTH * GROWTH * f64::from(report.round.segments) / SEGMENTS_PER_ACK;
         self.phase == Phase::Trains
             && self.may_break(min_rtt_ns)
-            && acks * self.ack_ns >= HYSTART_SHARE * min_rtt_ns
+            && acks * self.gauge.ack_ns() >= HYSTART_SHARE * min_rtt_ns
     }
 
-    fn note_train(&mut self, report: &Report, sample: &Sample, train: Train) -> f64 {
-        if sample.isat_ns > 0.0 {
-            self.segment_ns = self.segment_ns.min(sample.isat_ns);
-        }
-        if train.answered == 0 {
+    fn stride_after(&self, sample: &Sample, train: Train) -> f64 {
+        if !self.is_measured() {
             return 1.0;
         }
-        self.ack_ns = self.ack_ns.min(train.length_ns / f64::from(train.answered));
-
-        let next_segments = GROWTH * f64::from(report.round.segments);
-        let lasting = |ns: f64| next_segments * self.ack_ns / ns;
+        let next_segments = GROWTH * train.segments;
+        let lasting = |ns: f64| next_segments * self.gauge.ack_ns() / ns;
         let usual = |stride: f64| stride.clamp(1.0, SEGMENTS_PER_ACK);
         let longest_ns = MOST_TRIPS * sample.min_rtt_ns;
         if self.keeps_up() {
             usual(STRIDE_MARGIN * self.link_stride()).max(lasting(longest_ns))
         } else if self.may_break(sample.min_rtt_ns) {
             // Slow start goes on for a round in which fewer ACKs would overflow a small buffer.
-            let answer_ns = GROWTH * next_segments * self.segment_ns;
+            let answer_ns = GROWTH * next_segments * self.gauge.segment_ns();
             let paced_ns = (answer_ns - SURPLUS_NS).max(answer_ns / GROWTH);
             lasting(paced_ns.min(longest_ns))
         } else {
@@ -189,17 +166,17 @@ impl Opening {
     }
 
     fn may_break(&self, min_rtt_ns: f64) -> bool {
-        min_rtt_ns >= FAR_PATH_NS && self.ack_ns < HYSTART_GAP_NS && !self.keeps_up()
+        min_rtt_ns >= FAR_PATH_NS && self.gauge.ack_ns() < HYSTART_GAP_NS && !self.keeps_up()
     }
 
     /// The stride at which the full uplink keeps slow start to the downlink's rate. With a smaller
     /// one the sender stays below it, and HyStart ends even sooner.
     fn link_stride(&self) -> f64 {
-        self.ack_ns / (GROWTH * self.segment_ns)
+        self.gauge.ack_ns() / (GROWTH * self.gauge.segment_ns())
     }
 
     fn is_worth_it(&self, min_rtt_ns: f64) -> bool {
-        if min_rtt_ns >= LONG_PATH_NS || !self.ack_ns.is_finite() {
+        if min_rtt_ns >= LONG_PATH_NS || !self.is_measured() {
             true
         } else if self.is_small(min_rtt_ns) {
             self.keeps_up()
@@ -209,10 +186,21 @@ impl Opening {
     }
 
     fn is_small(&self, min_rtt_ns: f64) -> bool {
-        min_rtt_ns < (LARGE_PATH_SEGMENTS * self.segment_ns).clamp(LARGE_PATH_NS, LONG_PATH_NS)
+        min_rtt_ns
+            < (LARGE_PATH_SEGMENTS * self.gauge.segment_ns()).clamp(LARGE_PATH_NS, LONG_PATH_NS)
+    }
+
+    fn is_measured(&self) -> bool {
+        self.gauge.ack_ns().is_finite()
     }
 
     fn keeps_up(&self) -> bool {
-        self.ack_ns.is_finite() && self.link_stride() < KEEPS_UP_STRIDE
+        self.is_measured() && self.link_stride() < KEEPS_UP_STRIDE
     }
+}
+
+fn is_queued(sample: &Sample) -> bool {
+    sample
+        .uplink_queue_ns
+        .is_some_and(|queue_ns| queue_ns >= LANDING_SHARE * sample.min_rtt_ns)
 }

@@ -4,6 +4,7 @@ mod auto;
 mod batches;
 mod cover;
 mod crowd;
+mod gauge;
 mod head_start;
 mod household;
 mod interleave;

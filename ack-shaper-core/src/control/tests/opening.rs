@@ -172,6 +172,20 @@ fn a_slow_or_shared_uplink_gets_relief_without_a_landing() {
 }
 
 #[test]
+fn a_loss_that_forestalls_the_landing_is_paced_too() {
+    let strides = [40.0, 0.0].map(|up_queue_ms| {
+        let mut start = Start::queued(0.5);
+        stride(start.download.round(Scene {
+            up_queue_ms,
+            starved: 0.0,
+            has_loss: true,
+            ..start.scene
+        }))
+    });
+    assert!(matches!(strides, [Some(3.0..4.0), None]), "{strides:?}");
+}
+
+#[test]
 fn a_loss_after_a_landing_is_paced_though_it_hit_no_train() {
     let strides = [0.5, 1.0].map(|ack_ms| {
         let mut start = Start::queued(ack_ms);

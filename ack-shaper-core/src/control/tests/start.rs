@@ -1,6 +1,6 @@
 //! A slow start, train by train.
 
-use super::{Crowd, Download, Guidance, MS, MSS, Policy, Scene, Settings, stride};
+use super::{Crowd, Download, Guidance, MS, MSS, Policy, Report, Scene, Settings, stride};
 
 pub const SEGMENT_MS: f64 = 0.25;
 
@@ -50,6 +50,11 @@ impl Start {
 
     /// Reports a train, and works out the one that answers its ACKs.
     pub fn round(&mut self) -> Guidance {
+        self.distorted_round(|_| ())
+    }
+
+    /// The same, with a report that `distort` has changed.
+    pub fn distorted_round(&mut self, distort: impl FnOnce(&mut Report)) -> Guidance {
         let acks = (self.segments / stride(self.download.guidance).unwrap_or(1.0)).ceil();
         let acks_before = self.download.report.acks.advancing;
         self.download.measure(self.scene);
@@ -62,6 +67,7 @@ impl Start {
         report.round.echo_wait_ns = report.duration_ns().saturating_sub(others_ns);
         report.longest_gap_ns = (report.duration_ns() as f64 - self.train_ms * MS) as u32;
         report.acks.advancing = acks_before + acks as u32;
+        distort(report);
         self.segments *= 2.0;
         self.train_ms = (self.segments * SEGMENT_MS).max(acks * self.ack_ms);
         let Download {

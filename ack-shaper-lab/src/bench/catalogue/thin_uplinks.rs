@@ -70,6 +70,7 @@ impl Catalogue<'_> {
 
     /// The stack's ACKs, spaced by the uplink, pace the sender. Fewer ACKs make it send in bursts.
     pub(super) fn small_buffers(&mut self) {
+        let far_and_shallow = || thin(50, 1000, 200).with_buffer(Down, ms(20));
         for (name, about, link) in [
             (
                 "50-0.5-jitter-shallow",
@@ -101,14 +102,22 @@ impl Catalogue<'_> {
             (
                 "50-1-far-shallow",
                 "50/1 Mbit/s, 200 ms, 200 ms uplink buffer, downlink buffer of 0.1 BDP",
-                thin(50, 1000, 200).with_buffer(Down, ms(20)),
+                far_and_shallow(),
+            ),
+            (
+                "50-1-far-shallow-jitter",
+                "as 50-1-far-shallow, the uplink's turns up to 10 ms apart",
+                far_and_shallow().with_jitter(Up, ms(10)),
+            ),
+            (
+                "50-1-far-shallow-batches",
+                "as 50-1-far-shallow, the downlink's turns up to 5 ms apart",
+                far_and_shallow().with_jitter(Down, ms(5)),
             ),
             (
                 "50-1-far-shallow-stall",
                 "as 50-1-far-shallow, and the downlink stalls for 100 ms in slow start",
-                thin(50, 1000, 200)
-                    .with_buffer(Down, ms(20))
-                    .with_stall(Down, ms(580), ms(100)),
+                far_and_shallow().with_stall(Down, ms(580), ms(100)),
             ),
         ] {
             let case = self.add(&format!("thin/{name}"), about, Some(link));
