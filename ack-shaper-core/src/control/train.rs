@@ -31,7 +31,9 @@ impl Trains {
         }
         let (duration_ns, trip_ns) = (report.duration_ns() as f64, sample.min_rtt_ns);
         let silence_ns = f64::from(report.longest_gap_ns);
-        let (length_ns, segments) = (duration_ns - silence_ns, f64::from(report.round.segments));
+        // Segments on two CPUs can tear a report, and leave it a silence longer than the round.
+        let length_ns = (duration_ns - silence_ns).max(0.0);
+        let segments = f64::from(report.round.segments);
         // A round lasts at least the average RTT. After one late sample a short train is over
         // before that, and the round takes in another silence and the next train.
         if duration_ns >= OVERLONG_TRIPS * trip_ns && silence_ns.min(length_ns) >= trip_ns / 2.0 {

@@ -75,3 +75,10 @@ fn the_opening_outlasts_a_round_with_two_trains() {
     assert_eq!(stride(guidance), Some(1.0));
     assert!(keeps_to_the_downlink(start));
 }
+
+#[test]
+fn a_silence_longer_than_its_round_passes_every_ack() {
+    let mut start = jittery(ACK_MS);
+    let guidance = start.distorted_round(|report| report.longest_gap_ns = u32::MAX);
+    assert_eq!(stride(guidance), Some(1.0));
+}
