@@ -4,11 +4,7 @@
 //! that: it squeezes a short train's segments and stretches the train as a whole. Both errors would
 //! thin the ACKs too much, and the trains that answer those could not correct them.
 
-use crate::control::{
-    MS,
-    path::Sample,
-    train::{GROWTH, Train},
-};
+use crate::control::{MS, path::Sample, train::Train};
 
 /// Only jitter makes the shortest RTT of a round this much longer while the queues are empty.
 const JITTER_SIGN_NS: f64 = MS;
@@ -24,7 +20,6 @@ pub struct Gauge {
     isats_ns: [f64; 2],
     most_ack_ns: f64,
     ack_ns: f64,
-    last_segments: f64,
     longest_rtt_ns: f64,
     has_jitter: bool,
 }
@@ -35,7 +30,6 @@ impl Default for Gauge {
             isats_ns: [f64::INFINITY; 2],
             most_ack_ns: f64::INFINITY,
             ack_ns: f64::INFINITY,
-            last_segments: 0.0,
             longest_rtt_ns: 0.0,
             has_jitter: false,
         }
@@ -54,20 +48,12 @@ impl Gauge {
                 sample.isat_ns.clamp(least_ns, second_ns),
             ];
         }
-        let last_segments = core::mem::replace(&mut self.last_segments, train.segments);
         if train.answered != 0 {
-            // Rounds cut trains in two. After a later cut, this one has answers to its own ACKs too.
-            let excess = train.segments / (GROWTH * last_segments.max(1.0));
-            let acks = f64::from(train.answered) * excess.max(1.0);
+            let acks = f64::from(train.answered);
             self.most_ack_ns = self.most_ack_ns.min(train.length_ns / acks);
             let stretch_ns = if self.has_jitter { JITTER_NS } else { 0.0 };
             self.ack_ns = ((train.length_ns - stretch_ns) / acks).clamp(0.0, self.most_ack_ns);
         }
-    }
-
-    /// Notes a train whose times say nothing.
-    pub fn skip(&mut self, train: Train) {
-        self.last_segments = train.segments;
     }
 
     /// What a segment takes on the downlink.

@@ -95,9 +95,7 @@ impl Opening {
         match self.phase {
             Phase::Trains if has_trains => {
                 // A stall delivers a train faster than either link can.
-                if is_stalled {
-                    self.gauge.skip(train);
-                } else {
+                if !is_stalled {
                     self.gauge.note(sample, train);
                 }
                 if self.is_worth_it(sample.min_rtt_ns) {

@@ -51,16 +51,6 @@ fn a_thinner_uplink_is_still_thinned_once_its_trains_are_long() {
 }
 
 #[test]
-fn a_round_that_ends_early_in_its_train_makes_the_uplink_seem_no_slower() {
-    let mut start = Start::far(ACK_MS);
-    start.distorted_round(|report| {
-        report.round.segments -= 6;
-        report.acks.advancing -= 6;
-    });
-    assert!(keeps_to_the_downlink(start));
-}
-
-#[test]
 fn the_opening_outlasts_a_round_with_two_trains() {
     let mut start = Start::far(ACK_MS);
     start.round();
