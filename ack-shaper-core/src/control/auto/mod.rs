@@ -114,7 +114,9 @@ impl Auto {
         }
         let is_thin = self.thinness.is_thin();
         let is_wide = self.thinness.is_wide(report, sample);
-        let standing_ns = self.stalls.standing_queue_ns(report, sample);
+        let standing_ns = self
+            .stalls
+            .standing_queue_ns(report, sample, &crowd.outflow);
         self.buffer.note(
             report,
             sample,

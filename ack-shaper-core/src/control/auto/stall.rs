@@ -4,7 +4,7 @@
 //! That lengthens a round trip as a queue does, but says nothing about the bottleneck's buffer.
 
 use crate::Report;
-use crate::control::{MS, path::Sample};
+use crate::control::{MS, outflow::Outflow, path::Sample};
 
 /// A shorter silence is jitter, or the turn of another flow.
 const LEAST_SILENCE_NS: f64 = 40.0 * MS;
@@ -20,7 +20,12 @@ pub struct Stalls {
 
 impl Stalls {
     /// Notes a round, and returns the part of its downlink queue that no stall explains.
-    pub fn standing_queue_ns(&mut self, report: &Report, sample: &Sample) -> f64 {
+    pub fn standing_queue_ns(
+        &mut self,
+        report: &Report,
+        sample: &Sample,
+        outflow: &Outflow,
+    ) -> f64 {
         let queue_ns = sample.downlink_queue_ns();
         let silence_ns = core::mem::replace(&mut self.last_quiet_ns, report.quiet_ns as f64)
             .max(report.longest_gap_ns.into());
@@ -28,7 +33,8 @@ impl Stalls {
         let lasting_ns = self.recent_queues_ns.into_iter().fold(queue_ns, f64::min);
         self.recent_queues_ns.rotate_right(1);
         self.recent_queues_ns[0] = queue_ns;
-        if silence_ns < LEAST_SILENCE_NS {
+        // An upload bunches the ACKs, so most rounds have a silence and a real queue seldom lasts.
+        if silence_ns < LEAST_SILENCE_NS || outflow.is_upload() {
             queue_ns
         } else {
             lasting_ns.max(queue_ns - silence_ns)

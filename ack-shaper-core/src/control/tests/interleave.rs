@@ -192,6 +192,17 @@ fn acks_that_could_not_wait_do_not_block_the_turns_after_them() {
 }
 
 #[test]
+fn one_round_shows_the_buffer_though_the_upload_gives_it_a_silence() {
+    let mut household = overflowing(10.0);
+    let queued = Scene {
+        down_queue_ms: 120.0,
+        ..FULL
+    };
+    household.takes_turns_after(1, queued);
+    assert!(!household.takes_turns_after(1, FULL));
+}
+
+#[test]
 fn a_smaller_buffer_gets_more_acks() {
     let hold_ms = |buffer_ms| hold_ms(overflowing(buffer_ms).downloads[0].guidance);
     assert!(hold_ms(10.0) < 0.7 * hold_ms(40.0));
