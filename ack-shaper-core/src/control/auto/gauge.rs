@@ -4,14 +4,13 @@
 //! that: it squeezes a short train's segments and stretches the train as a whole. Both errors would
 //! thin the ACKs too much, and the trains that answer those could not correct them.
 
+use super::jitter;
 use crate::control::{MS, path::Sample, train::Train};
 
 /// Only jitter makes the shortest RTT of a round this much longer while the queues are empty.
 const JITTER_SIGN_NS: f64 = MS;
-/// The longest wait for a turn, by which a train may be stretched.
-const JITTER_NS: f64 = 10.0 * MS;
-/// On a shorter path, trains that are too long by that much would end slow start.
-const LEAST_TRIP_NS: f64 = 6.0 * JITTER_NS;
+/// On a shorter path, trains that are too long by a wait for a turn would end slow start.
+const LEAST_TRIP_NS: f64 = 6.0 * jitter::MAX_USUAL_NS;
 
 /// All times are infinite until a train has shown them.
 #[derive(Clone, Debug)]
@@ -51,7 +50,11 @@ impl Gauge {
         if train.answered != 0 {
             let acks = f64::from(train.answered);
             self.most_ack_ns = self.most_ack_ns.min(train.length_ns / acks);
-            let stretch_ns = if self.has_jitter { JITTER_NS } else { 0.0 };
+            let stretch_ns = if self.has_jitter {
+                jitter::MAX_USUAL_NS
+            } else {
+                0.0
+            };
             self.ack_ns = ((train.length_ns - stretch_ns) / acks).clamp(0.0, self.most_ack_ns);
         }
     }

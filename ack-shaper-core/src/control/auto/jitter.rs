@@ -8,7 +8,7 @@ use crate::control::{MS, median::Median, path::Sample};
 /// The usual wait that the rounding of the sender's timestamps feigns.
 const ROUNDING_NS: f64 = 0.75 * MS;
 /// A longer usual wait is a queue of other traffic, which our ACKs compete with.
-const MAX_USUAL_NS: f64 = 10.0 * MS;
+pub const MAX_USUAL_NS: f64 = 10.0 * MS;
 /// A round seldom waits more than this multiple of the usual time.
 const SPREAD: f64 = 3.0;
 /// A shorter reach may be an error of measurement.

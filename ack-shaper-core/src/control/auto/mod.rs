@@ -183,7 +183,7 @@ impl Auto {
             if guidance.ack_share != 0 && self.opening.is_on_trial(sample.min_rtt_ns) {
                 guidance.bits |= Guidance::PAIR_ACKS;
             }
-            if self.opening.needs_break(report, sample.min_rtt_ns) {
+            if self.opening.needs_break(sample.min_rtt_ns) {
                 guidance.bits |= Guidance::BREAK_TRAINS;
             }
         }

@@ -10,7 +10,7 @@ use crate::Report;
 use crate::control::{
     MS,
     path::Sample,
-    train::{GROWTH, Train, Trains},
+    train::{GROWTH, Trains},
 };
 
 /// Spaced ACKs make HyStart end slow start at about half the window that the path takes, as it does
@@ -56,6 +56,8 @@ const SHARED_FLOWS: f64 = 1.5;
 pub struct Opening {
     trains: Trains,
     gauge: Gauge,
+    /// What the answer to the last train will hold.
+    next_segments: f64,
     phase: Phase,
     landing_rounds: u32,
 }
@@ -82,6 +84,7 @@ impl Opening {
         stalled_ns: f64,
     ) -> Option<f64> {
         let train = self.trains.note(report, sample)?;
+        self.next_segments = GROWTH * train.segments;
         let is_queued = is_queued(sample);
         let is_stalled = stalled_ns > STANDING_SHARE * sample.min_rtt_ns;
         let has_trains = sample.min_rtt_ns >= SMALL_PATH_NS
@@ -99,7 +102,7 @@ impl Opening {
                     self.gauge.note(sample, train);
                 }
                 if self.is_worth_it(sample.min_rtt_ns) {
-                    return Some(self.stride_after(sample, train));
+                    return Some(self.next_stride(sample));
                 }
                 self.phase = Phase::Over;
                 None
@@ -136,26 +139,25 @@ impl Opening {
 
     /// Whether the uplink may stretch one of the next two trains until HyStart takes it for a full
     /// link.
-    pub fn needs_break(&self, report: &Report, min_rtt_ns: f64) -> bool {
-        let acks = GROWTH * GROWTH * f64::from(report.round.segments) / SEGMENTS_PER_ACK;
+    pub fn needs_break(&self, min_rtt_ns: f64) -> bool {
+        let acks = GROWTH * self.next_segments / SEGMENTS_PER_ACK;
         self.phase == Phase::Trains
             && self.may_break(min_rtt_ns)
             && acks * self.gauge.ack_ns() >= HYSTART_SHARE * min_rtt_ns
     }
 
-    fn stride_after(&self, sample: &Sample, train: Train) -> f64 {
+    fn next_stride(&self, sample: &Sample) -> f64 {
         if !self.is_measured() {
             return 1.0;
         }
-        let next_segments = GROWTH * train.segments;
-        let lasting = |ns: f64| next_segments * self.gauge.ack_ns() / ns;
+        let lasting = |ns: f64| self.next_segments * self.gauge.ack_ns() / ns;
         let usual = |stride: f64| stride.clamp(1.0, SEGMENTS_PER_ACK);
         let longest_ns = MOST_TRIPS * sample.min_rtt_ns;
         if self.keeps_up() {
             usual(STRIDE_MARGIN * self.link_stride()).max(lasting(longest_ns))
         } else if self.may_break(sample.min_rtt_ns) {
             // Slow start goes on for a round in which fewer ACKs would overflow a small buffer.
-            let answer_ns = GROWTH * next_segments * self.gauge.segment_ns();
+            let answer_ns = GROWTH * self.next_segments * self.gauge.segment_ns();
             let paced_ns = (answer_ns - SURPLUS_NS).max(answer_ns / GROWTH);
             lasting(paced_ns.min(longest_ns))
         } else {

@@ -1,7 +1,7 @@
 //! How the opening measures a link whose trains jitter distorts.
 
 use super::{
-    MS, Report,
+    Guidance, MS, Policy, Report, Settings,
     start::{SEGMENT_MS, Start},
     stride,
 };
@@ -50,20 +50,36 @@ fn a_thinner_uplink_is_still_thinned_once_its_trains_are_long() {
     assert!(strides[0] < 1.5 && strides[3] > 2.5, "{strides:?}");
 }
 
+/// Reports the next two trains as one round.
+fn double_round(start: &mut Start) -> Guidance {
+    let (segments, train_ms, rtt_ms) = (start.segments, start.train_ms, start.scene.base_rtt_ms);
+    (start.segments, start.train_ms) = (2.0 * segments, 2.0 * train_ms);
+    start.distorted_round(|report: &mut Report| {
+        report.end_ns += (rtt_ms * MS) as u64;
+        report.round.echo_wait_ns += ((rtt_ms - train_ms) * MS) as u64;
+        report.round.segments += segments as u32;
+        report.acks.advancing += segments as u32;
+    })
+}
+
 #[test]
 fn the_opening_outlasts_a_round_with_two_trains() {
     let mut start = Start::far(ACK_MS);
     start.round();
-    let (segments, train_ms) = (start.segments, start.train_ms);
-    (start.segments, start.train_ms) = (2.0 * segments, 2.0 * train_ms);
-    let guidance = start.distorted_round(|report: &mut Report| {
-        report.end_ns += (200.0 * MS) as u64;
-        report.round.echo_wait_ns += ((200.0 - train_ms) * MS) as u64;
-        report.round.segments += segments as u32;
-        report.acks.advancing += segments as u32;
-    });
-    assert_eq!(stride(guidance), Some(1.0));
+    assert_eq!(stride(double_round(&mut start)), Some(1.0));
     assert!(keeps_to_the_downlink(start));
+}
+
+#[test]
+fn trains_are_broken_no_sooner_after_such_a_round() {
+    // The last train's 80 segments need a break on the slower uplink, the round's 120 on both.
+    for (ack_ms, is_broken) in [(1.0, false), (1.5, true)] {
+        let mut start = Start::new(Settings::new(Policy::Auto), 400.0, ack_ms);
+        start.round();
+        start.round();
+        let guidance = double_round(&mut start);
+        assert_eq!(guidance.has(Guidance::BREAK_TRAINS), is_broken, "{ack_ms}");
+    }
 }
 
 #[test]
