@@ -2,7 +2,7 @@
 
 use bytemuck::{Pod, Zeroable};
 
-use super::{Candidate, Flow, Isat};
+use super::{Candidate, Flow, Isat, elapsed_ns};
 use crate::{Flags, Guidance, MILLISECOND, Policy, Report, Round, Segment, Seq, Settings};
 
 /// Spares the daemon a report for each round trip of a LAN.
@@ -11,6 +11,8 @@ const MIN_ROUND_NS: u64 = 5 * MILLISECOND;
 const TOO_FAST_ROUND_NS: u64 = 40 * MILLISECOND;
 /// Accumulated ACKs, section 3.2. Also the round of a flow whose RTT is unknown.
 const LONG_ROUND_NS: u64 = 100 * MILLISECOND;
+/// No shorter silence is a pause, however short the round trip.
+const LEAST_IDLE_NS: u64 = 10 * MILLISECOND;
 /// A longer silence is a pause whatever the sender echoes, for our last ACK may have been lost.
 const LONGEST_WAIT_NS: u64 = 1000 * MILLISECOND;
 /// Smaller segments are never taken for a lowered MSS.
@@ -109,7 +111,7 @@ impl Arrivals {
             (round.rtt_min_ns, round.first_tsval) = (rtt_ns, tsval);
         }
         round.rtt_min_ns = round.rtt_min_ns.min(rtt_ns);
-        round.arrival_sum_ns += now_ns.saturating_sub(round.start_ns);
+        round.arrival_sum_ns += elapsed_ns(now_ns, round.start_ns);
         round.tsval_sum = round.tsval_sum.wrapping_add(tsval.since(round.first_tsval));
         round.rtt_sum_ns += rtt_ns;
         round.rtt_samples += 1;
@@ -167,11 +169,17 @@ impl Flow {
             return;
         }
 
-        let gap_ns = now_ns.saturating_sub(arrivals.last_ns);
-        let idle = self.is_idle(now_ns) && !self.was_kept_waiting(now_ns, segment);
+        let gap_ns = elapsed_ns(now_ns, arrivals.last_ns);
         let ends_round = self.arrivals.reports == 0
-            || now_ns.saturating_sub(self.arrivals.round.start_ns)
+            || elapsed_ns(now_ns, self.arrivals.round.start_ns)
                 >= self.arrivals.round_length_ns(settings, &self.guidance);
+        // With these two known to be false, most segments take far fewer instructions.
+        if !ends_round && gap_ns <= LEAST_IDLE_NS {
+            self.match_echo(now_ns, segment);
+            self.note_data(now_ns, segment, false, false);
+            return;
+        }
+        let idle = self.is_idle(now_ns) && !self.was_kept_waiting(now_ns, segment);
         if idle {
             // Their echoes would time the pause, and make it look like a queue on the uplink.
             self.arrivals.probes_done = self.wire.probes_sent;
@@ -217,8 +225,8 @@ impl Flow {
     /// Whether the sender has had our last ACK for a while and sent nothing.
     #[inline(always)]
     pub(crate) fn is_idle(&self, now_ns: u64) -> bool {
-        let quiet_ns = now_ns.saturating_sub(self.arrivals.last_ns.max(self.wire.sent_ns));
-        quiet_ns > 2 * self.arrivals.srtt_ns + 10 * MILLISECOND
+        let quiet_ns = elapsed_ns(now_ns, self.arrivals.last_ns.max(self.wire.sent_ns));
+        quiet_ns > 2 * self.arrivals.srtt_ns + LEAST_IDLE_NS
     }
 
     /// Whether the sender sent this before our last ACK reached it. Then the silence was a queue's
@@ -228,15 +236,20 @@ impl Flow {
     fn was_kept_waiting(&self, now_ns: u64, segment: &Segment) -> bool {
         segment.has_timestamps()
             && self.wire.sent_tsval.is_after(segment.tsecr)
-            && now_ns.saturating_sub(self.wire.sent_ns) < LONGEST_WAIT_NS
+            && elapsed_ns(now_ns, self.wire.sent_ns) < LONGEST_WAIT_NS
     }
 
     #[inline(always)]
     fn note_data(&mut self, now_ns: u64, segment: &Segment, idle: bool, ends_round: bool) {
         let arrivals = &mut self.arrivals;
-        let gap_ns = now_ns.saturating_sub(arrivals.last_ns);
+        let gap_ns = elapsed_ns(now_ns, arrivals.last_ns);
         let count = segment.wire_count().max(1);
-        let segment_gap_ns = gap_ns / u64::from(count);
+        // A division is slow, and most packets are one segment.
+        let segment_gap_ns = if count > 1 {
+            gap_ns / u64::from(count)
+        } else {
+            gap_ns
+        };
 
         let answers_ack = if segment.has_timestamps() {
             segment.tsecr != arrivals.last_tsecr
@@ -296,7 +309,7 @@ impl Flow {
         }
         arrivals.note_rtt(
             now_ns,
-            now_ns.saturating_sub(probe.sent_ns).max(1),
+            elapsed_ns(now_ns, probe.sent_ns).max(1),
             segment.tsval,
         );
         if !self.stack.in_gap() {

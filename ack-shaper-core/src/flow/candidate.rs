@@ -5,6 +5,7 @@
 
 use bytemuck::{Pod, Zeroable};
 
+use super::elapsed_ns;
 use crate::{Flags, Options, Report, Segment, Seq};
 
 /// A flow is tracked once it has received and acknowledged this much.
@@ -58,7 +59,7 @@ impl Candidate {
         }
         self.opening = 0;
         if self.syn_ns != 0 {
-            self.rtt_ns = now_ns.saturating_sub(self.syn_ns).max(1);
+            self.rtt_ns = elapsed_ns(now_ns, self.syn_ns).max(1);
             if segment.has_timestamps() {
                 self.way_up_us = Report::way_up_us(self.syn_ns, segment.tsval);
             }

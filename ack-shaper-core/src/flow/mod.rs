@@ -36,6 +36,13 @@ use wire::Wire;
 const CLOSED_LINGER_NS: u64 = 5 * SECOND;
 const IDLE_LINGER_NS: u64 = 60 * SECOND;
 
+/// The time since `then_ns`, or 0 if another CPU has noted a later time than ours. In eBPF this
+/// takes half the instructions of `saturating_sub`, and no spare register.
+#[inline(always)]
+fn elapsed_ns(now_ns: u64, then_ns: u64) -> u64 {
+    (now_ns.wrapping_sub(then_ns) as i64).max(0) as u64
+}
+
 /// The state of one tracked connection.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
@@ -104,7 +111,7 @@ impl Flow {
 
     /// Whether the flow can be forgotten. Both waits are far longer than any hold.
     pub fn is_expired(&self, now_ns: u64) -> bool {
-        let quiet_ns = now_ns.saturating_sub(self.arrivals.last_ns.max(self.hold.since_ns));
+        let quiet_ns = elapsed_ns(now_ns, self.arrivals.last_ns.max(self.hold.since_ns));
         let linger_ns = if self.is_closed() {
             CLOSED_LINGER_NS
         } else {

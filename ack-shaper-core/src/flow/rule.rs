@@ -1,6 +1,6 @@
 //! How long each policy holds an ACK that may be held.
 
-use super::Flow;
+use super::{Flow, elapsed_ns};
 use crate::{Guidance, MICROSECOND, Policy, Reason, Segment, Settings};
 
 /// A shorter hold would cost more in timers than it saves in ACKs.
@@ -151,10 +151,7 @@ impl Flow {
         // In slow start each ACK releases twice what it covers. So once a train has been
         // acknowledged for some time, the bottleneck has that much queued and the next ACK can
         // wait as long for free.
-        let earned_ns = wire
-            .sent_ns
-            .saturating_sub(arrivals.train_start_ns)
-            .min(guidance.ramp_ns);
+        let earned_ns = elapsed_ns(wire.sent_ns, arrivals.train_start_ns).min(guidance.ramp_ns);
         let hold_ns = guidance.hold_ns.max(earned_ns).min(settings.max_hold_ns);
         let due_ns = wire.sent_ns + hold_ns;
         let covered = arrivals.segments.wrapping_sub(wire.segments);

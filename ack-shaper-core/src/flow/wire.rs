@@ -2,7 +2,7 @@
 
 use bytemuck::{Pod, Zeroable};
 
-use super::{Candidate, Flow, handover::Departed};
+use super::{Candidate, Flow, elapsed_ns, handover::Departed};
 use crate::{AckTally, Segment, Seq};
 
 /// The number of RTT samples per round trip. A power of two, so that the counts may wrap.
@@ -96,7 +96,7 @@ impl Flow {
         let (wire, arrivals) = (&self.wire, &self.arrivals);
         // Timestamps tick slowly. Only the first segment that carries one can be timed.
         tsval.is_after(wire.tsval)
-            && now_ns.saturating_sub(wire.probed_ns) >= arrivals.srtt_ns / u64::from(PROBES)
+            && elapsed_ns(now_ns, wire.probed_ns) >= arrivals.srtt_ns / u64::from(PROBES)
             && wire.probes_sent.wrapping_sub(arrivals.probes_done) < PROBES
     }
 
