@@ -7,6 +7,8 @@ use crate::control::path::Sample;
 /// The share of the buffer that a burst may take. The rest is for ACKs that come late, whose delay
 /// adds to the burst.
 const BURST_SHARE: f64 = 1.0 / 3.0;
+/// Only slow start, or a probe for more, lengthens the round trip by this factor in one round.
+const FILLING: f64 = 1.125;
 
 #[derive(Clone, Debug, Default)]
 pub struct Buffer {
@@ -17,6 +19,8 @@ pub struct Buffer {
     /// What the bursts that jitter causes take of it.
     jitter_ns: f64,
     has_lost: bool,
+    last_rtt_ns: f64,
+    is_filling: bool,
 }
 
 impl Buffer {
@@ -29,6 +33,8 @@ impl Buffer {
         held_ns: f64,
         jitter: &Jitter,
     ) {
+        self.is_filling = sample.rtt_ns > FILLING * self.last_rtt_ns;
+        self.last_rtt_ns = sample.rtt_ns;
         self.deepest_ns = self.deepest_ns.max(queue_ns);
         // A hold that left the link idle made no burst of its whole length.
         let burst_ns = if sample.is_smooth() { held_ns } else { 0.0 };
@@ -40,6 +46,11 @@ impl Buffer {
 
     pub fn deepest_ns(&self) -> f64 {
         self.deepest_ns
+    }
+
+    /// Whether the queue grows so fast that it may be about to overflow.
+    pub fn is_filling(&self) -> bool {
+        self.is_filling
     }
 
     /// Whether segments were lost though no queue has ever been as long as this burst, on top of

@@ -152,6 +152,11 @@ impl Auto {
             0.0
         } else if is_thin && !has_small_buffer {
             wanted_ns
+        } else if is_wide && self.buffer.is_filling() {
+            // A longer hold would only add its burst to the overflow.
+            wanted_ns
+                .min(self.buffer.room_ns())
+                .min(self.slack.hold_ns())
         } else {
             wanted_ns.min(self.buffer.room_ns())
         };

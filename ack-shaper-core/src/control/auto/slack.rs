@@ -17,6 +17,10 @@ pub struct Slack {
 }
 
 impl Slack {
+    pub fn hold_ns(&self) -> f64 {
+        self.hold_ns
+    }
+
     /// Takes on a hold that was chosen for another reason, if the round shows that it was free.
     pub fn learn(&mut self, sample: &Sample, held_ns: f64) {
         if sample.is_smooth() {

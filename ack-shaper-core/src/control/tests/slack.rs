@@ -46,3 +46,17 @@ fn on_a_thin_uplink_a_free_hold_stays_within_a_small_buffer_that_has_overflowed(
     });
     assert!(holds_ms[0] <= 6.0 && holds_ms[1] > 12.0, "{holds_ms:?}");
 }
+
+#[test]
+fn on_a_wide_uplink_a_free_hold_waits_until_the_queue_stops_growing() {
+    let queued = |down_queue_ms| Scene {
+        down_queue_ms,
+        ..Scene::BUSY
+    };
+    let mut download = settled(Scene {
+        mbit: 100.0,
+        ..Scene::BUSY
+    });
+    let holds_ms = [10.0, 30.0, 60.0, 80.0, 81.0].map(|ms| hold_ms(download.round(queued(ms))));
+    assert_eq!(holds_ms, [0.0, 0.0, 0.0, 0.0, 6.0]);
+}
