@@ -24,7 +24,7 @@ use crate::{
 
 pub fn tests() -> Vec<Test> {
     vec![
-        case!(the_usual_share_of_acks_passes_while_an_upload_fills_the_uplink).needs(Need::Host),
+        case!(acks_pass_while_an_upload_fills_the_uplink).needs(Need::Host),
         case!(acks_keep_passing_while_they_crowd_our_own_upload).needs(Need::Host),
         case!(a_slow_start_behind_our_own_uploads_queue_keeps_its_acks).needs(Need::Host),
         case!(the_acks_right_behind_a_large_request_pass).needs(Need::Host),
@@ -53,7 +53,7 @@ fn wait_for_passing(testbed: &Testbed) -> Result<()> {
     })
 }
 
-fn the_usual_share_of_acks_passes_while_an_upload_fills_the_uplink() -> Result<()> {
+fn acks_pass_while_an_upload_fills_the_uplink() -> Result<()> {
     let testbed = thin_link(50)?;
     let daemon = Daemon::attach(&testbed.hosts.client, "eth0")?;
     let is_thinned = || Ok(acks_per_segment(&testbed, 1000)? < 0.2);
@@ -81,6 +81,7 @@ fn acks_keep_passing_while_they_crowd_our_own_upload() -> Result<()> {
 
     let start = Instant::now();
     let (mut wire, mut offered) = (testbed.wire(), daemon.stats()?.acks_in);
+    let (first_wire, first_offered) = (wire.clone(), offered);
     while start.elapsed() < WATCH {
         acks_per_segment(&testbed, 300)?;
         let (wire_before, offered_before) = (wire, offered);
@@ -91,6 +92,10 @@ fn acks_keep_passing_while_they_crowd_our_own_upload() -> Result<()> {
         let (sent, elapsed) = (traffic.up.pure_acks, start.elapsed());
         ensure!(2 * sent >= due, "{sent} of {due} ACKs after {elapsed:?}");
     }
+    // That includes the extra ones of a recovery.
+    let sent = wire.since(&first_wire).traffic.up.pure_acks;
+    let offered = offered - first_offered;
+    ensure!(100 * sent >= 99 * offered, "{sent} of {offered} ACKs");
     upload.stop()?;
     download.stop()?;
     daemon.stop()

@@ -109,8 +109,8 @@ impl Crowd {
         self.is_exposed(report.end_ns)
     }
 
-    /// Notes a round, after any [`join`](Self::join), and returns whether the flow should send as
-    /// many ACKs as the stack does because of an [`Upload`].
+    /// Notes a round, after any [`join`](Self::join), and returns whether the flow should hold no
+    /// ACK because of an [`Upload`].
     pub(super) fn needs_all_acks(
         &mut self,
         report: &Report,

@@ -10,8 +10,7 @@
 //!
 //! Where a small buffer punishes bursts, the [`Pacer`] holds fewer ACKs than these would. So does
 //! the [`Opening`], where the buffer may yet turn out small. Beside an upload that fills the
-//! uplink, one or two flows send as many as the stack usually does, and those of more flows take
-//! turns with its packets.
+//! uplink, one or two flows hold none, and those of more flows take turns with its packets.
 
 mod buffer;
 mod capacity;
@@ -35,7 +34,6 @@ use super::{
 };
 use crate::{Guidance, Report, Settings};
 use buffer::Buffer;
-use capacity::SEGMENTS_PER_ACK;
 use cover::Window;
 use opening::Opening;
 use overrun::Overrun;
@@ -192,11 +190,13 @@ impl Auto {
                 guidance.bits |= Guidance::BREAK_TRAINS;
             }
         }
-        if !settings.low_latency
-            && let Some(stride) = self.stride_beside_upload(report, sample, crowd, may_be_thin)
-        {
+        if !settings.low_latency {
+            self.look_for_upload(report, sample, crowd, may_be_thin);
+        }
+        if self.is_beside_upload {
             self.pacer.forget_stride();
-            guidance.ack_share = ack_share(stride);
+            self.hold_ns = 0.0;
+            guidance.ack_share = Guidance::ONE;
             guidance.bits &= !(Guidance::PAIR_ACKS | Guidance::BREAK_TRAINS);
         }
 
@@ -228,7 +228,9 @@ impl Auto {
         }
 
         guidance.hold_ns = self.hold_ns as u64;
-        guidance.ramp_ns = ramp_ns.filter(|_| !is_too_fast).unwrap_or(0.0) as u64;
+        guidance.ramp_ns = ramp_ns
+            .filter(|_| !is_too_fast && !self.is_beside_upload)
+            .unwrap_or(0.0) as u64;
         guidance.grace_ns =
             (self.hold_ns / 4.0).max((2.0 * sample.isat_ns).min(2.0 * MS) + 0.1 * MS) as u64;
         guidance.last_segment_time_ns = last_segment_time_ns as u64;
@@ -241,14 +243,14 @@ impl Auto {
         self.taper.note(self.hold_ns.max(guidance.ramp_ns as f64));
     }
 
-    /// The segments for each ACK that stock Linux would send, if an upload fills the uplink.
-    fn stride_beside_upload(
+    /// Notes whether an upload fills the uplink, so that every ACK must pass.
+    fn look_for_upload(
         &mut self,
         report: &Report,
         sample: &Sample,
         crowd: &mut Crowd,
         may_be_thin: bool,
-    ) -> Option<f64> {
+    ) {
         let start = if self.ramp.is_slow_start() {
             self.head_start.update(report, sample, &crowd.outflow)
         } else {
@@ -262,12 +264,6 @@ impl Auto {
         // A queue that never drains becomes part of RTTmin, and the uplink then seems wide.
         self.is_beside_upload = (may_be_thin || self.is_beside_upload || verdict.needs_every_ack())
             && crowd.needs_all_acks(report, sample, verdict);
-        let stride = if verdict.needs_every_ack() {
-            1.0
-        } else {
-            SEGMENTS_PER_ACK
-        };
-        self.is_beside_upload.then_some(stride)
     }
 
     /// The time between ACKs, if they are to take turns with an upload's packets.

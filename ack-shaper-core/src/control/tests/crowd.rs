@@ -3,10 +3,11 @@
 use super::{Crowd, Download, STARVED, Scene, hold_ms, settled, stride};
 use crate::{Guidance, MILLISECOND, Report, Round};
 
-/// One download's part of a link whose uplink stays flooded.
+/// One download's part of a link whose uplink stays flooded. Unlike an upload, ACKs cause no long pause.
 const FLOODED: Scene = Scene {
     mbit: 3.0,
     up_queue_ms: 150.0,
+    is_paced: true,
     ..STARVED
 };
 

@@ -77,10 +77,10 @@ impl Latecomer {
 }
 
 #[test]
-fn every_ack_passes_in_slow_start_and_the_usual_share_after_it() {
+fn every_ack_passes_in_slow_start_and_after_it() {
     let mut latecomer = Latecomer::new(200.0, ACK_MS, 1.0);
     assert_eq!(latecomer.trains(), [Some(1.0); 5]);
-    assert_eq!(latecomer.after_loss(), Some(2.0));
+    assert_eq!(latecomer.after_loss(), Some(1.0));
 }
 
 #[test]
@@ -115,9 +115,9 @@ fn another_flows_train_takes_nothing_back() {
     second.start.download.report.born_ns += 1;
     first.trains::<3>();
     core::mem::swap(&mut first.start.crowd, &mut second.start.crowd);
-    assert_eq!(second.trains(), [Some(1.0), Some(2.0)]);
+    assert_eq!(second.trains(), [Some(1.0); 2]);
     core::mem::swap(&mut first.start.crowd, &mut second.start.crowd);
-    assert_eq!(first.after_loss(), Some(2.0));
+    assert_eq!(first.after_loss(), Some(1.0));
 }
 
 #[test]
@@ -134,7 +134,7 @@ fn a_round_that_holds_few_of_the_answers_shows_no_room() {
     latecomer.trains::<3>();
     (latecomer.start.segments, latecomer.start.train_ms) = (3.0, 1.5);
     latecomer.trains::<1>();
-    assert_eq!(latecomer.after_loss(), Some(2.0));
+    assert_eq!(latecomer.after_loss(), Some(1.0));
 }
 
 #[test]

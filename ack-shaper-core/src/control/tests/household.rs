@@ -39,7 +39,7 @@ impl<const N: usize> Household<N> {
     }
 
     /// A round in which the ACKs of all flows together leave `spacing_ms` apart. Returns whether
-    /// the first flow then passes one for every second segment.
+    /// the first flow then passes all of its own.
     pub fn round(&mut self, scene: Scene, spacing_ms: f64) -> bool {
         for download in &mut self.downloads {
             let before = download.report.acks.advancing;
@@ -53,6 +53,7 @@ impl<const N: usize> Household<N> {
         let report = &self.downloads[0].report;
         self.uploaded_bytes += (self.upload_mbit / 8e3 * report.duration_ns() as f64) as u64;
         self.crowd.note_uploaded(report.end_ns, self.uploaded_bytes);
-        stride(self.downloads[0].guidance) == Some(2.0)
+        let guidance = self.downloads[0].guidance;
+        stride(guidance) == Some(1.0) && (guidance.hold_ns, guidance.ramp_ns) == (0, 0)
     }
 }

@@ -19,6 +19,11 @@ const UNEVEN: Scene = Scene {
     starved: 0.12,
     ..PAUSED
 };
+/// Too few segments for the pause to prove an upload.
+const SPARSE: Scene = Scene {
+    starved: 0.995,
+    ..PAUSED
+};
 
 /// A download whose interface is read every 10 ms.
 struct Host {
@@ -115,8 +120,7 @@ fn a_download_is_exposed_only_while_it_reports() {
 fn an_upload_that_lasts_counts_as_proven() {
     let mut host = Host::new();
     host.begin_upload(0.8);
-    assert_eq!(host.rounds(PAUSED), [Some(1.0); 10]);
-    assert_eq!(host.rounds(PAUSED), [Some(2.0); 20]);
+    assert_eq!(host.rounds(PAUSED), [Some(1.0); 30]);
 }
 
 #[test]
@@ -128,8 +132,8 @@ fn on_a_long_path_the_onset_lasts_twelve_round_trips() {
     let mut host = Host::with(Settings::new(Policy::Auto), far(Scene::BUSY));
     host.begin_upload(0.8);
     // With the queue, a round takes 760 ms.
-    assert_eq!(host.rounds(far(PAUSED)), [Some(1.0); 9]);
-    assert_eq!(host.rounds(far(PAUSED)), [Some(2.0); 5]);
+    assert_eq!(host.rounds(far(SPARSE)), [Some(1.0); 9]);
+    assert_eq!(host.rounds(far(SPARSE)), [None; 5]);
 }
 
 #[test]

@@ -1,4 +1,4 @@
-//! How `auto` passes the stack's usual share of ACKs while an upload fills the uplink.
+//! How `auto` passes every ACK while an upload fills the uplink.
 
 use super::{
     MS, Policy, STARVED, Scene, Settings, THIN,
@@ -66,7 +66,7 @@ fn a_controller_without_a_crowd_remembers_the_evidence_too() {
         download.report.acks.advancing = 0;
         stride(download.answer())
     });
-    assert_eq!((strides[0], strides[3]), (None, Some(2.0)));
+    assert_eq!((strides[0], strides[3]), (None, Some(1.0)));
 }
 
 #[test]
@@ -179,6 +179,10 @@ fn the_top_of_our_own_uploads_queue_is_enough_if_the_pauses_are_long() {
     let passes = |mbit, up_queue_ms, starved| {
         let mut household = Household::<1>::new();
         household.upload_mbit = mbit;
+        // The upload's onset would let ACKs pass without any proof.
+        for _ in 0..60 {
+            household.round(STARVED, SPARSE_MS);
+        }
         let scene = Scene {
             up_queue_ms,
             starved,
