@@ -10,7 +10,7 @@ use ack_shaper_lab::{
     link::Direction,
     testbed::{Family, Flow, Namespace},
 };
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use socket2::{Domain, Socket, Type};
 
 use super::trial::{BULK, Trial};
@@ -22,6 +22,7 @@ use crate::{
         scripted::rules::Duty,
         sockets::local_port,
         wait_until,
+        witness::Record,
     },
 };
 
@@ -29,6 +30,8 @@ const TCP_ECN: &str = "net.ipv4.tcp_ecn";
 /// The values of [`TCP_ECN`] with which a host both asks for a kind of ECN and agrees to it.
 const CLASSIC: &str = "1";
 const ACCURATE: &str = "3";
+/// The values that Accurate ECN's counter of marks can take.
+const COUNTER_RANGE: u64 = 8;
 
 pub fn tests() -> Vec<Test> {
     let dctcp = Need::Feature("DCTCP", || {
@@ -93,6 +96,18 @@ fn every_change_of_ece_gets_through(congestion: &str) -> Result<()> {
     trial.daemon.stop()
 }
 
+/// How often the sender may assume that the counter has wrapped within one of the stack's own ACKs.
+/// Those cover many segments when the reader is late.
+fn possible_wraps(record: &Record) -> u64 {
+    const LEAST_SEGMENT_BYTES: u32 = 1400;
+    let after_syn = record.sent.get(1..).unwrap_or_default();
+    after_syn
+        .windows(2)
+        .map(|pair| pair[1].ack.since(pair[0].ack).div_ceil(LEAST_SEGMENT_BYTES))
+        .map(|segments| u64::from(segments) / COUNTER_RANGE)
+        .sum()
+}
+
 /// The counter of marks has three bits, so a sender that misses ACKs must guess at its wraps.
 fn accurate_ecn_is_left_alone() -> Result<()> {
     let mut trial = Trial::new()?;
@@ -111,9 +126,12 @@ fn accurate_ecn_is_left_alone() -> Result<()> {
         );
         let marks = marks.load(Ordering::Relaxed);
         ensure!(marks >= 4, "only {marks} marks");
+        let wraps = possible_wraps(&record);
         wait_until("the sender has counted each mark once", || {
-            Ok(reported()? - before == marks)
-        })?;
+            let counted = reported()? - before;
+            Ok((0..=wraps).any(|guessed| counted == marks + guessed * COUNTER_RANGE))
+        })
+        .with_context(|| format!("option {option}: {marks} marks, up to {wraps} wraps"))?;
     }
     trial.daemon.stop()
 }
