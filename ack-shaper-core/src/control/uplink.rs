@@ -11,6 +11,10 @@ use crate::{Report, Seq};
 const USUAL_TICK_NS: f64 = 1e6;
 /// Other ticks in use that are fine enough to help.
 const OTHER_TICKS_NS: [f64; 2] = [1e3, 4e6];
+/// A SYN cookie keeps options in the lowest six bits of its timestamp.
+const COOKIE_ERROR_NS: f64 = 64.0 * USUAL_TICK_NS;
+/// A queue that a cookie could feign counts if the round trip shows this much of it.
+const LEAST_SHOWN_SHARE: f64 = 0.75;
 
 #[derive(Clone, Debug, Default)]
 pub struct Uplink {
@@ -80,10 +84,16 @@ fn queue_since_handshake_ns(report: &Report, arrival_ns: u64) -> Option<f64> {
     let way_up_us = Report::way_up_us(arrival_ns.saturating_sub(rtt_ns as u64), round.first_tsval);
     let growth_ns = f64::from(way_up_us.wrapping_sub(report.first_way_up_us).cast_signed()) * 1e3
         + f64::from(round.tsval_sum) / samples * USUAL_TICK_NS;
-    // The way up cannot grow by more than the round trip. If it seems to, the handshake's timestamp
-    // was no reading of this clock, as with SYN cookies or a proxy.
     let queue_ns = growth_ns - USUAL_TICK_NS;
-    let is_possible =
-        (0.0..=rtt_ns - report.first_rtt_ns as f64 + USUAL_TICK_NS).contains(&queue_ns);
-    (report.first_way_up_us != 0 && is_possible).then_some(queue_ns)
+    let rtt_growth_ns = rtt_ns - report.first_rtt_ns as f64 + USUAL_TICK_NS;
+    // The way up grows by more than the round trip if the handshake waited on the way down. It also
+    // seems to if the handshake's timestamp was no reading of this clock: a SYN cookie's is a little
+    // early, and a proxy's is anywhere.
+    let most_ns = if queue_ns > COOKIE_ERROR_NS {
+        rtt_ns
+    } else {
+        rtt_growth_ns / LEAST_SHOWN_SHARE
+    };
+    (report.first_way_up_us != 0 && (0.0..=most_ns).contains(&queue_ns))
+        .then(|| queue_ns.min(rtt_growth_ns).max(0.0))
 }

@@ -1,7 +1,7 @@
 //! When a hold is free, and when the path or the receive window forbids one.
 
-use super::{Download, QUEUED, STARVED, Scene, THIN, hold_ms, settled};
-use crate::{Guidance, MILLISECOND, Policy, Report, Seq, Settings};
+use super::{QUEUED, STARVED, Scene, THIN, hold_ms, settled};
+use crate::{Guidance, MILLISECOND};
 
 #[test]
 fn a_sender_that_waits_for_acks_gets_them_at_once() {
@@ -143,37 +143,6 @@ fn on_a_wide_uplink_a_loss_ends_the_hold_unless_the_queue_will_outlast_it() {
     };
     assert!(hold_after_loss(8.0) < 1.0);
     assert_eq!(hold_after_loss(100.0), 6.0);
-}
-
-/// The first hold of a download whose handshake met empty queues and got a timestamp that is off.
-fn first_hold_ms(scene: Scene, off_ms: u32) -> f64 {
-    let mut download = Download::new(Settings::new(Policy::Auto), scene.base_rtt_ms);
-    let tsval = Seq(((scene.base_rtt_ms / 2.0) as u32).wrapping_sub(off_ms));
-    download.report.first_way_up_us = Report::way_up_us(0, tsval);
-    hold_ms(download.round(scene))
-}
-
-#[test]
-fn a_queue_that_has_formed_since_the_handshake_is_found_on_the_right_side() {
-    let down = Scene {
-        down_queue_ms: 20.0,
-        ..STARVED
-    };
-    assert_eq!(
-        [THIN, down].map(|scene| first_hold_ms(scene, 0)),
-        [4.0, 0.0]
-    );
-}
-
-#[test]
-fn a_handshake_whose_timestamp_came_from_a_cookie_or_a_proxy_is_ignored() {
-    let down = Scene {
-        down_queue_ms: 5.0,
-        ..STARVED
-    };
-    for off_ms in [10, 63, 123_456_789, 7_u32.wrapping_neg()] {
-        assert_eq!(first_hold_ms(down, off_ms), 0.0, "{off_ms}");
-    }
 }
 
 #[test]

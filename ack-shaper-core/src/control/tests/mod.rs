@@ -5,6 +5,7 @@ mod batches;
 mod cover;
 mod crowd;
 mod gauge;
+mod handshake;
 mod head_start;
 mod household;
 mod interleave;
