@@ -174,7 +174,7 @@ impl Case {
     pub(super) fn cores(&self) -> f64 {
         const IDLE: f64 = 0.07;
         const PER_MBIT: f64 = 0.0038;
-        // Runs start together, and on a thin uplink a late moment in the start decides the run.
+        // On a thin uplink a late moment in the start decides the run.
         const THIN_UPLINK: f64 = 0.3;
         const THIN_RATIO: f64 = 40.0;
         let Some(link) = &self.link else {

@@ -4,12 +4,15 @@
 //! carrying traffic would pass on as a burst. So the jobs of a wave first all set up, then all
 //! measure, then all clean up.
 
-use std::{panic, thread};
+use std::{panic, thread, time::Duration};
 
 use crossbeam_utils::sync::WaitGroup;
 
 /// The part of the CPU that runs may fill. Beyond it the links begin to deliver late.
 const CPU_SHARE: f64 = 0.7;
+/// Runs that start at once send their trains at once, and delay each other in the same way in every
+/// wave, which favours one variant. This is no multiple of a usual round trip or of the tick.
+const STAGGER: Duration = Duration::from_millis(173);
 
 /// How much may run at once. A job that needs more than all of it runs alone.
 #[derive(Debug, Clone, Copy)]
@@ -44,12 +47,14 @@ impl Budget {
 pub(super) struct Step {
     ready: WaitGroup,
     done: WaitGroup,
+    delay: Duration,
 }
 
 impl Step {
-    /// Calls `measure` once the whole wave is ready, and returns once the whole wave is done.
+    /// Calls `measure` in its turn once the whole wave is ready, and returns once the whole wave is done.
     pub fn together<R>(self, measure: impl FnOnce() -> R) -> R {
         self.ready.wait();
+        thread::sleep(self.delay);
         let result = measure();
         self.done.wait();
         result
@@ -58,7 +63,10 @@ impl Step {
 
 /// Runs each job on a thread of its own, and returns the results in order.
 pub(super) fn run<J: Sync, R: Send>(jobs: &[J], work: impl Fn(&J, Step) -> R + Sync) -> Vec<R> {
-    let steps = vec![Step::default(); jobs.len()];
+    let mut steps = vec![Step::default(); jobs.len()];
+    for (step, place) in steps.iter_mut().zip(0..) {
+        step.delay = STAGGER * place;
+    }
     thread::scope(|scope| {
         let work = &work;
         let threads: Vec<_> = (jobs.iter().zip(steps))
@@ -108,6 +116,12 @@ mod tests {
             budget.take(&mut vec![(); 32], |()| 0.25).len()
         };
         assert_eq!([None, Some(1), Some(4)].map(wave_size), [5, 2, 11]);
+    }
+
+    #[test]
+    fn no_two_jobs_of_a_wave_start_at_once() {
+        let delays = run(&[(); 4], |(), step| step.delay);
+        assert!(delays[0].is_zero() && delays.is_sorted_by(|a, b| a < b));
     }
 
     #[test]
