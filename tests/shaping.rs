@@ -110,18 +110,14 @@ fn holding_does_not_cut_the_local_sockets_window(hook: TcHook) -> Result<()> {
 /// the buffer holds 26.
 fn slow_start_on_a_long_thin_path_fits_a_small_buffer() -> Result<()> {
     let link = shallow(Rate::mbit(4), Rate::kbit(40), Duration::from_millis(800));
-    let stats = start_without_loss(&link, 440_000)?;
-    assert!(stats.acks_saved > 0);
-    Ok(())
+    start_without_loss(&link, 440_000, |stats| stats.acks_saved > 0)
 }
 
 /// The ACKs for the seventh round take well over a round trip. Fewer would make the sender outrun
 /// the downlink, whose buffer holds 83 segments.
 fn a_window_beyond_the_path_waits_on_an_uplink_that_keeps_up() -> Result<()> {
     let link = shallow(Rate::mbit(50), Rate::mbit(1), Duration::from_millis(200));
-    let stats = start_without_loss(&link, 2_700_000)?;
-    assert!(stats.acks_in > 500, "{stats:?}");
-    Ok(())
+    start_without_loss(&link, 2_700_000, |stats| stats.acks_in > 500)
 }
 
 /// The fourth train comes late, which a queue of other traffic would explain too. It keeps its
@@ -132,9 +128,7 @@ fn slow_start_still_fits_after_a_stall() -> Result<()> {
     let usual = link.rtt() / 2;
     let delay = link.paths.down.delay.then(ms(500), usual + ms(60));
     link.paths.down.delay = delay.then(ms(750), usual);
-    let stats = start_without_loss(&link, 900_000)?;
-    assert!(stats.acks_in > 200, "{stats:?}");
-    Ok(())
+    start_without_loss(&link, 900_000, |stats| stats.acks_in > 200)
 }
 
 /// A link with a downlink buffer of a tenth of the round trip.
@@ -144,9 +138,14 @@ fn shallow(down: Rate, up: Rate, rtt: Duration) -> LinkConfig {
         .with_buffer(Direction::Up, Duration::from_secs(5))
 }
 
-/// Downloads with Reno. The link's clock starts after the handshake.
-fn start_without_loss(link: &LinkConfig, bytes: u64) -> Result<InterfaceStats> {
-    let mut losses = Vec::new();
+/// Downloads with Reno, until one attempt both loses nothing and `is_shaped`: a bunched train makes
+/// the uplink seem wide enough for all ACKs. The link's clock starts after the handshake.
+fn start_without_loss(
+    link: &LinkConfig,
+    bytes: u64,
+    is_shaped: impl Fn(&InterfaceStats) -> bool,
+) -> Result<()> {
+    let mut failures = Vec::new();
     for _ in 0..ATTEMPTS {
         let testbed = Testbed::new(link)?;
         let daemon = Daemon::attach(&testbed.hosts.client, "eth0")?;
@@ -156,11 +155,11 @@ fn start_without_loss(link: &LinkConfig, bytes: u64) -> Result<InterfaceStats> {
         let stats = daemon.stats()?;
         daemon.stop()?;
         match testbed.hosts.server.counters()?["TcpRetransSegs"] {
-            0 => return Ok(stats),
-            lost => losses.push(lost),
+            0 if is_shaped(&stats) => return Ok(()),
+            lost => failures.push((lost, stats.acks_in, stats.acks_saved)),
         }
     }
-    bail!("segments lost: {losses:?}")
+    bail!("segments lost, ACKs seen and ACKs saved: {failures:?}")
 }
 
 /// The path holds 830 segments. An unbroken train of ACKs makes HyStart stop at about 510.
