@@ -126,7 +126,11 @@ fn accurate_ecn_is_left_alone() -> Result<()> {
         );
         let marks = marks.load(Ordering::Relaxed);
         ensure!(marks >= 4, "only {marks} marks");
-        let wraps = possible_wraps(&record);
+        // With the option, the sender need not guess.
+        let wraps = match option {
+            "0" => possible_wraps(&record),
+            _ => 0,
+        };
         wait_until("the sender has counted each mark once", || {
             let counted = reported()? - before;
             Ok((0..=wraps).any(|guessed| counted == marks + guessed * COUNTER_RANGE))
