@@ -1,6 +1,6 @@
 //! What shaping must never cost: a byte, or the local window. And whom it leaves alone.
 
-use std::{fmt, time::Duration};
+use std::time::Duration;
 
 use ack_shaper::report::{FlowState, InterfaceStats, TcHook};
 use ack_shaper_core::Policy;
@@ -27,6 +27,7 @@ const ATTEMPTS: usize = 8;
 
 pub fn tests() -> Vec<Test> {
     let mut tests = vec![
+        case!(bytes_arrive_intact_while_acks_are_thinned, "policy=auto"),
         case!(bytes_arrive_intact_while_acks_are_thinned, "ingress=xdp"),
         case!(
             bytes_arrive_intact_while_acks_are_thinned,
@@ -41,12 +42,9 @@ pub fn tests() -> Vec<Test> {
     ];
     for policy in Policy::ALL
         .into_iter()
-        .filter(|&policy| policy != Policy::Observe)
+        .filter(|policy| !matches!(policy, Policy::Auto | Policy::Observe))
     {
-        tests.push(case!(
-            bytes_arrive_intact_while_acks_are_thinned,
-            format!("policy={policy}")
-        ));
+        tests.push(case!(a_papers_policy_thins_acks_and_survives_loss, policy));
     }
     tests.extend(under_each_hook!(
         holding_does_not_cut_the_local_sockets_window
@@ -54,9 +52,39 @@ pub fn tests() -> Vec<Test> {
     tests
 }
 
-fn bytes_arrive_intact_while_acks_are_thinned(option: impl fmt::Display) -> Result<()> {
+fn bytes_arrive_intact_while_acks_are_thinned(option: &str) -> Result<()> {
     let rig = Rig::new()?;
     let daemon = rig.attach(&format!("--{option}"))?;
+    download_with_fewer_acks(&rig, &daemon)?;
+    daemon.stop()
+}
+
+/// These policies pass every ACK of a recovery, and the one after slow start can fill most of a
+/// download. So the savings are judged behind a buffer that nothing overflows.
+fn a_papers_policy_thins_acks_and_survives_loss(policy: Policy) -> Result<()> {
+    let rig = Rig::new()?;
+    let daemon = rig.attach(&format!("--policy {policy}"))?;
+    rig.restart(&Rig::link().with_buffer(Direction::Down, Duration::from_secs(2)));
+    download_with_fewer_acks(&rig, &daemon)?;
+
+    rig.restart(&Rig::link());
+    let server = &rig.hosts.server;
+    let resent_before = server.counters()?["TcpRetransSegs"];
+    let connection = rig.hosts.connect(Family::V4, "reno")?;
+    let download = Flow::over(connection, Direction::Down, ENDLESS)?;
+    wait_until("a loss is repaired", || {
+        Ok(server.counters()?["TcpRetransSegs"] > resent_before)
+    })?;
+    // More than the link holds, so it includes what was lost.
+    let goal = download.received() + 500_000;
+    wait_until("the download goes on", || Ok(download.received() > goal))?;
+    download.stop()?;
+    assert_eq!(server.counters()?["TcpInCsumErrors"], 0);
+    daemon.stop()
+}
+
+/// Finishing a flow fails if a byte of it was wrong.
+fn download_with_fewer_acks(rig: &Rig, daemon: &Daemon) -> Result<()> {
     let connection = rig.hosts.connect(Family::V4, "reno")?;
     let stack_acks = || anyhow::Ok(rig.client().counters()?["TcpOutSegs"]);
     let (sent_before, wire_before) = (stack_acks()?, rig.wire());
@@ -72,7 +100,7 @@ fn bytes_arrive_intact_while_acks_are_thinned(option: impl fmt::Display) -> Resu
         daemon.stats()?
     );
     assert_eq!(rig.hosts.server.counters()?["TcpInCsumErrors"], 0);
-    daemon.stop()
+    Ok(())
 }
 
 fn observe_counts_but_holds_nothing() -> Result<()> {

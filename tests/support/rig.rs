@@ -35,11 +35,13 @@ impl Deref for Rig {
 impl Rig {
     /// 10 Mbit down, 40 ms, and an uplink with room for a third of the ACKs, so that `auto` has
     /// to hold them however it is tuned.
+    pub fn link() -> LinkConfig {
+        LinkConfig::new(Rate::mbit(10), Rate::kbit(150), Duration::from_millis(40))
+            .with_buffer(Direction::Down, Duration::from_millis(80))
+    }
+
     pub fn new() -> Result<Self> {
-        let link = LinkConfig::new(Rate::mbit(10), Rate::kbit(150), Duration::from_millis(40));
-        let rig = Self(Testbed::new(
-            &link.with_buffer(Direction::Down, Duration::from_millis(80)),
-        )?);
+        let rig = Self(Testbed::new(&Self::link())?);
         rig.client()
             .ip("route replace 192.0.2.1 dev eth0 quickack 1")?;
         Ok(rig)
