@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use ack_shaper_lab::{
-    link::{Direction, LinkConfig},
-    testbed::{Device, Family, Flow, Transfer},
+    link::{Direction, LinkConfig, Schedule},
+    testbed::{Connection, Device, Family, Flow, Transfer},
     units::Rate,
 };
 use anyhow::{Context, Result, ensure};
@@ -39,15 +39,18 @@ pub fn tests() -> Vec<Test> {
         )
         .needs(Need::Host),
         case!(downloads_go_on_while_the_daemon_is_stopped_with_their_acks).needs(Need::Host),
+        case!(acks_take_turns_though_the_handshakes_waited_on_the_way_down).needs(Need::Host),
     ]
 }
 
-fn scene() -> Result<Scene> {
-    let rtt = Duration::from_millis(50);
-    let link = LinkConfig::new(Rate::mbit(30), Rate::mbit(1), rtt)
+fn link() -> LinkConfig {
+    LinkConfig::new(Rate::mbit(30), Rate::mbit(1), Duration::from_millis(50))
         .with_buffer(Direction::Down, Duration::from_millis(30))
-        .with_buffer(Direction::Up, Duration::from_millis(200));
-    Scene::over(&link, Device::Tap)
+        .with_buffer(Direction::Up, Duration::from_millis(200))
+}
+
+fn scene() -> Result<Scene> {
+    Scene::over(&link(), Device::Tap)
 }
 
 struct Load {
@@ -59,10 +62,10 @@ struct Load {
 impl Load {
     /// Runs until the ACKs take turns.
     fn start(scene: &Scene, daemon: &Daemon) -> Result<Self> {
-        // A handshake behind the upload's queue would hide the path's RTT.
-        let connections = (0..DOWNLOADS)
-            .map(|_| scene.hosts.connect(Family::V4, "reno"))
-            .collect::<Result<Vec<_>, _>>()?;
+        Self::over(connect(scene)?, scene, daemon)
+    }
+
+    fn over(connections: Vec<Connection>, scene: &Scene, daemon: &Daemon) -> Result<Self> {
         let mut load = Self {
             upload: scene.hosts.start(&Transfer::upload(ENDLESS))?,
             downloads: Vec::new(),
@@ -76,6 +79,13 @@ impl Load {
         wait_for_turns(scene, daemon)?;
         Ok(load)
     }
+}
+
+/// This comes first, because a handshake behind the upload's queue would hide the path's RTT.
+fn connect(scene: &Scene) -> Result<Vec<Connection>> {
+    (0..DOWNLOADS)
+        .map(|_| scene.hosts.connect(Family::V4, "reno"))
+        .collect()
 }
 
 /// Other holds mostly end with a newer ACK, without the daemon.
@@ -133,6 +143,20 @@ fn downloads_go_on_while_the_daemon_is_stopped_with_their_acks() -> Result<()> {
     })?;
     daemon.signal(Signal::SIGCONT)?;
     wait_for_turns(&scene, &daemon)?;
+    load.upload.stop()?;
+    stop(load.downloads)?;
+    daemon.stop()
+}
+
+/// The way up then grows by more than the round trip, as it seems to after a SYN cookie.
+fn acks_take_turns_though_the_handshakes_waited_on_the_way_down() -> Result<()> {
+    let mut slower = link();
+    slower.paths.down.delay = Schedule::constant(slower.rtt() / 2 + Duration::from_millis(5));
+    let scene = Scene::over(&slower, Device::Tap)?;
+    let daemon = scene.attach("eth0")?;
+    let connections = connect(&scene)?;
+    scene.testbed.restart(&link());
+    let load = Load::over(connections, &scene, &daemon)?;
     load.upload.stop()?;
     stop(load.downloads)?;
     daemon.stop()
