@@ -6,6 +6,9 @@ use crate::control::{MS, path::Sample};
 
 /// CUBIC's HyStart ends slow start in time only if it sees trains of ACKs under 2 ms apart.
 const MAX_SPACING_NS: f64 = 1.8 * MS;
+/// A paced sender's train must last a whole round, and one late ACK breaks it. So where the uplink
+/// seems to have room, the spacing leaves a millisecond for jitter.
+const CLOSE_SPACING_NS: f64 = 1.1 * MS;
 /// An ACK inside a train covers at most this many segments. The sender answers with twice as many,
 /// and larger bursts make the first overflow of a shallow buffer worse.
 pub const TRAIN_SEGMENTS: u32 = 12;
@@ -47,14 +50,14 @@ impl Ramp {
                 self.flat_rounds += 1;
             }
         }
+        let hold_ns = self.train_hold_ns(report, sample);
         self.is_slow_start()
-            .then(|| train_hold_ns(sample).min(sample.min_rtt_ns / 8.0))
+            .then(|| hold_ns.min(sample.min_rtt_ns / 8.0))
     }
 
     /// The hold in slow start, on an uplink that asks for `relief_ns`.
     pub fn hold_ns(&self, report: &Report, sample: &Sample, relief_ns: f64) -> f64 {
-        // The sender paces, or has filled the link.
-        let is_unbroken = report.round.segments >= UNBROKEN_SEGMENTS && !is_train(report, sample);
+        let is_unbroken = is_unbroken(report, sample);
         let wanted_ns = if is_unbroken {
             relief_ns.max(UNBROKEN_SHARE * sample.min_rtt_ns)
         } else {
@@ -63,16 +66,29 @@ impl Ramp {
         // A CUBIC that paces waits for a train as long as the round. But so many ACKs would flood
         // a thin uplink, and BBR, which needs no train, looks the same.
         let may_flood = is_unbroken && self.has_waited;
-        if !may_flood && relief_ns < YIELDING_RELIEF * train_hold_ns(sample) {
-            wanted_ns.min(train_hold_ns(sample))
+        if !may_flood && relief_ns < YIELDING_RELIEF * spaced_hold_ns(sample, MAX_SPACING_NS) {
+            wanted_ns.min(self.train_hold_ns(report, sample))
         } else {
             wanted_ns
         }
     }
+
+    /// The longest hold that leaves a train whole.
+    fn train_hold_ns(&self, report: &Report, sample: &Sample) -> f64 {
+        if is_unbroken(report, sample) && !self.has_waited {
+            spaced_hold_ns(sample, CLOSE_SPACING_NS)
+        } else {
+            spaced_hold_ns(sample, MAX_SPACING_NS)
+        }
+    }
 }
 
-/// The longest hold that leaves a train whole. The ACK that ends it comes up to two segments after
-/// it is due.
-fn train_hold_ns(sample: &Sample) -> f64 {
-    (MAX_SPACING_NS - 2.0 * sample.isat_ns).max(0.0)
+/// Whether the sender paces, or has filled the link.
+fn is_unbroken(report: &Report, sample: &Sample) -> bool {
+    report.round.segments >= UNBROKEN_SEGMENTS && !is_train(report, sample)
+}
+
+/// The ACK that ends a hold comes up to two segments after it is due.
+fn spaced_hold_ns(sample: &Sample, spacing_ns: f64) -> f64 {
+    (spacing_ns - 2.0 * sample.isat_ns).max(0.0)
 }

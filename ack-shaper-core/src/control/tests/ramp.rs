@@ -79,14 +79,15 @@ fn an_ack_inside_a_train_covers_few_segments() {
 #[test]
 fn a_paced_start_is_thinned_once_it_has_many_acks_and_until_it_ends() {
     let paced = |starved| Scene {
+        mbit: 100.0,
         starved,
         is_paced: true,
         ..Scene::BUSY
     };
     let mut download = Download::new(Settings::new(Policy::Auto), 40.0);
-    let holds = [0.97, 0.94, 0.88, 0.75, 0.5].map(|share| hold_ms(download.round(paced(share))));
-    // A CUBIC that paces needs HyStart's train too: 1.8 ms, less two segments.
-    let train_ms = 1.33664;
+    let holds = [0.985, 0.97, 0.88, 0.75, 0.5].map(|share| hold_ms(download.round(paced(share))));
+    // A CUBIC that paces needs HyStart's train too, with room for jitter: 1.1 ms, less two segments.
+    let train_ms = 0.86832;
     assert_eq!(holds, [0.0, 0.0, train_ms, train_ms, train_ms]);
     let tapered_ms = hold_ms(download.rounds(3, paced(0.5)));
     assert!((tapered_ms / train_ms - 2.0 / 3.0).abs() < 0.01);
