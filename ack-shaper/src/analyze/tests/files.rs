@@ -202,21 +202,22 @@ fn a_capture_without_packets_has_no_verdict() {
 
 #[test]
 fn a_snap_length_that_cuts_headers_or_options_gets_a_warning() {
+    // Long enough to outlast slow start, in which a download like this keeps its ACKs.
     let snapped = |length: usize| {
-        let mut packets = packets();
+        let mut packets = DOWNLOAD.packets();
         packets
             .iter_mut()
             .for_each(|packet| packet.bytes.truncate(length));
         replay(DataLink::RAW, &packets)
     };
-    assert_eq!(snapped(40).pure_acks, 201);
+    assert_eq!(snapped(40).pure_acks, 1001);
     let saved = |findings: Findings| findings.downloads.savings.acks_saved;
     assert!(
         2 * saved(snapped(52)) > saved(snapped(100)),
         "only the SYNs lose options"
     );
-    assert_warns(&snapped(40), "604 packets with TCP options cut off");
-    assert_warns(&snapped(30), "604 packets left out");
+    assert_warns(&snapped(40), "3004 packets with TCP options cut off");
+    assert_warns(&snapped(30), "3004 packets left out");
 }
 
 #[test]
