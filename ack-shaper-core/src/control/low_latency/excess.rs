@@ -16,6 +16,8 @@ pub struct Excess {
     best_total_rate: f64,
     peak_rtt_ns: f64,
     rounds: u32,
+    /// The last RTTs, each less the queue that the other flows saw.
+    unshared_ns: [f64; LAG_ROUNDS as usize + 1],
 }
 
 impl Excess {
@@ -23,10 +25,14 @@ impl Excess {
     pub fn add_round(&mut self, sample: &Sample, base_rtt_ns: f64, others: &Others) {
         let queue_ns = sample.rtt_ns - base_rtt_ns;
         let peak_ns = self.peak_rtt_ns - base_rtt_ns;
+        let mut unshared_ns = self.unshared_ns;
+        unshared_ns.rotate_right(1);
+        unshared_ns[0] = sample.rtt_ns - others.queue_ns;
         *self = if queue_ns < FALLEN * peak_ns {
             Self::default()
         } else {
             Self {
+                unshared_ns,
                 best_rate: self.best_rate.max(sample.rate),
                 best_total_rate: self.best_total_rate.max(sample.rate + others.rate),
                 peak_rtt_ns: self.peak_rtt_ns.max(sample.rtt_ns),
@@ -43,12 +49,13 @@ impl Excess {
     /// The part of the RTT that steered flows do not cause, once this one has yielded in vain.
     pub fn foreign_rtt_ns(&self, sample: &Sample, others: &Others) -> Option<f64> {
         let has_yielded = self.rounds > LAG_ROUNDS && sample.rate < YIELDED * self.best_rate;
-        // If the others have taken what we gave up, the queue that they see is ours.
-        let own_queue_ns = if sample.rate + others.rate < YIELDED * self.best_total_rate {
-            0.0
-        } else {
-            others.queue_ns
-        };
-        has_yielded.then_some(sample.rtt_ns - own_queue_ns)
+        has_yielded.then(|| {
+            if sample.rate + others.rate < YIELDED * self.best_total_rate {
+                return sample.rtt_ns;
+            }
+            // The others have taken what we gave up, so the queue that they see is ours. We hear of
+            // it late, and while it rises only the least of several rounds is free of it.
+            self.unshared_ns.into_iter().fold(f64::INFINITY, f64::min)
+        })
     }
 }

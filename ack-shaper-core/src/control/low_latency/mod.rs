@@ -5,6 +5,7 @@
 //! yield is not ours, and becomes part of the base. And now and then all flows yield for a round,
 //! to see whether the base has such a queue in it, or a rival has left us too little.
 
+mod base;
 mod drain;
 mod excess;
 mod margin;
@@ -14,6 +15,7 @@ pub use others::Steered;
 
 use super::{MS, path::Sample};
 use crate::Report;
+use base::Base;
 use drain::Drain;
 use excess::Excess;
 use margin::Margin;
@@ -30,6 +32,8 @@ const MIN_SEGMENTS: f64 = 4.0;
 /// Of a link that a rival keeps full we claim this share, by at most this factor at each drain.
 const LEAST_SHARE: f64 = 0.25;
 const MAX_CLAIM: f64 = 4.0;
+/// Steered flows that keep the link busy for this share of the time seem to have no such rival.
+const MOSTLY_OURS: f64 = 0.6;
 /// A change of the cap shows in the RTT samples within this many rounds.
 const LAG_ROUNDS: u32 = 3;
 
@@ -37,7 +41,7 @@ const LAG_ROUNDS: u32 = 3;
 pub struct LowLatency {
     /// 0 until the flow first builds a queue.
     cap_bytes: f64,
-    base_rtt_ns: f64,
+    base: Base,
     /// Rounds in a row without a queue.
     empty_rounds: u32,
     margin: Margin,
@@ -45,6 +49,8 @@ pub struct LowLatency {
     drain_number: u64,
     drain: Option<Drain>,
     has_requested_drain: bool,
+    /// Whether the last drain showed a share below the least.
+    seemed_crowded_out: bool,
     /// The last windows that were advertised, of which the sender may still be using any.
     recent_windows: [u32; LAG_ROUNDS as usize],
     others: Others,
@@ -59,8 +65,8 @@ impl LowLatency {
         hold_ns: f64,
         steered: &mut Steered,
     ) -> u32 {
-        if self.base_rtt_ns == 0.0 {
-            self.base_rtt_ns = sample.min_rtt_ns;
+        if self.base.ns() == 0.0 {
+            self.base = Base::behind(steered.queue_ns(report.end_ns), sample.min_rtt_ns);
         }
         let window_bytes = self.steer(report, sample, hold_ns, steered);
         self.recent_windows.rotate_right(1);
@@ -75,19 +81,27 @@ impl LowLatency {
         hold_ns: f64,
         steered: &mut Steered,
     ) -> u32 {
-        let queue_ns = (sample.rtt_ns - self.base_rtt_ns).max(0.0);
+        let queue_ns = (sample.rtt_ns - self.base.ns()).max(0.0);
         let allowed_bytes = self.recent_windows.into_iter().max().unwrap_or(0);
         // An edge that was offered cannot be taken back, so slow start outruns the first cap.
         let is_overdrawn =
             allowed_bytes != 0 && sample.flight_bytes > f64::from(allowed_bytes) + sample.mss;
         self.others
             .exchange(steered, report, sample, queue_ns, is_overdrawn);
+        if self.recent_windows.contains(&0) {
+            steered.note_uncapped(report);
+        }
         if report.round.rtt_samples == 0 || report.has(Report::AFTER_IDLE) {
             return self.cap_bytes as u32;
         }
-        self.base_rtt_ns = self.base_rtt_ns.min(sample.rtt_ns);
-        if self.cap_bytes == 0.0 && sample.rtt_ns < self.base_rtt_ns + 2.0 * TARGET_NS {
+        self.base.note(sample.rtt_ns);
+        // Capped for the others' queue, a new flow would leave slow start before it has a share.
+        if self.cap_bytes == 0.0 && sample.rtt_ns < self.base.measured_ns() + 2.0 * TARGET_NS {
             return 0;
+        }
+        // The queue that a new flow has heard of may have ended with the flows that built it.
+        if self.others.are_gone() {
+            self.base.forget_presumed();
         }
         if self.drain.is_none() {
             self.follow(sample, hold_ns);
@@ -110,14 +124,14 @@ impl LowLatency {
 
     fn follow(&mut self, sample: &Sample, hold_ns: f64) {
         let rate = self.rate_if_rebased(sample).unwrap_or(sample.rate);
-        let queue_ns = sample.rtt_ns - self.base_rtt_ns;
+        let queue_ns = sample.rtt_ns - self.base.ns();
         if self.cap_bytes != 0.0 {
             self.margin.note(sample, queue_ns, self.others.busy_share);
         }
         let total_rate = (sample.rate + self.others.rate).max(f64::EPSILON);
         let others_ns = self.others.flows * sample.mss / total_rate;
         let target_ns = (SHARED_TARGET_NS - others_ns).clamp(0.0, TARGET_NS);
-        let lasts_ns = self.base_rtt_ns + target_ns + self.margin.ns() + hold_ns;
+        let lasts_ns = self.base.ns() + target_ns + self.margin.ns() + hold_ns;
         let wanted = self.margin.rate(rate) * lasts_ns + OWN_SEGMENTS * sample.mss;
 
         let is_empty = queue_ns < TARGET_NS / 3.0 + sample.isat_ns.min(TARGET_NS / 3.0);
@@ -142,17 +156,17 @@ impl LowLatency {
     /// Raises the base if we have yielded and the RTT has not fallen: the path has grown longer, or
     /// a rival fills the queue. Returns the rate to go back to.
     fn rate_if_rebased(&mut self, sample: &Sample) -> Option<f64> {
-        let excessive_ns = self.base_rtt_ns + 2.0 * TARGET_NS;
+        let excessive_ns = self.base.ns() + 2.0 * TARGET_NS;
         if sample.rtt_ns < excessive_ns {
             self.excess = Excess::default();
             return None;
         }
-        self.excess
-            .add_round(sample, self.base_rtt_ns, &self.others);
-        self.base_rtt_ns = self
+        self.excess.add_round(sample, self.base.ns(), &self.others);
+        self.base = self
             .excess
             .foreign_rtt_ns(sample, &self.others)
-            .filter(|&rtt_ns| rtt_ns >= excessive_ns)?;
+            .filter(|&rtt_ns| rtt_ns >= excessive_ns)
+            .map(Base::measured)?;
         Some(core::mem::take(&mut self.excess).best_rate)
     }
 
@@ -161,27 +175,45 @@ impl LowLatency {
         let number = steered.drains.number(now_ns);
         let mut starts = self.drain_number != 0 && number != self.drain_number;
         self.drain_number = number;
-        if let Some(drain) = &mut self.drain {
+        if let Some(mut drain) = self.drain.take() {
             drain.add_round(sample.rtt_ns, &mut steered.drains);
             if !drain.is_over() {
+                self.drain = Some(drain);
                 return false;
             }
+            self.base.forget_presumed();
             // Where there was a hidden queue there may be more.
-            starts = self.base_rtt_ns < drain.base_before_ns - TARGET_NS;
+            starts = self.base.ns() < drain.base_before_ns - TARGET_NS;
             if starts {
-                self.cap_bytes *= self.base_rtt_ns / drain.base_before_ns;
-            } else if let Some(share) = drain.share_of_standing_queue(self.cap_bytes / sample.mss)
-                && share < LEAST_SHARE
-                && !steered.was_overdrawn_since(drain.start_ns)
-            {
-                // A sender that does not fill its window gains nothing from a larger one.
-                let used_bytes = self.cap_bytes.min(sample.flight_bytes / drain::KEPT_SHARE);
-                self.cap_bytes = used_bytes * (LEAST_SHARE / share).min(MAX_CLAIM);
-                self.base_rtt_ns = drain.least_rtt_ns;
-                self.excess = Excess::default();
+                self.cap_bytes *= self.base.ns() / drain.base_before_ns;
+            } else {
+                self.claim_from_rival(&drain, sample, steered);
             }
         }
-        self.drain = starts.then(|| Drain::new(now_ns, self.base_rtt_ns, sample.rtt_ns));
+        self.drain = starts.then(|| Drain::new(now_ns, self.base.ns(), sample.rtt_ns));
         starts
+    }
+
+    /// Raises the cap and the base if `drain` has shown that a rival leaves us too little.
+    fn claim_from_rival(&mut self, drain: &Drain, sample: &Sample, steered: &Steered) {
+        let low_share = drain
+            .share_of_standing_queue(self.cap_bytes / sample.mss)
+            .filter(|&share| share < LEAST_SHARE);
+        // A new flow's slow start fills what the others drain. But beside a rival that paces the
+        // link seems ours too, and new flows may never stop coming, so that excuses only one drain.
+        let is_excused = !self.seemed_crowded_out
+            && steered.had_newcomer_since(drain.start_ns)
+            && 1.0 - sample.starved + self.others.busy_share > MOSTLY_OURS;
+        self.seemed_crowded_out = low_share.is_some();
+        if let Some(share) = low_share
+            && !is_excused
+            && !steered.was_overdrawn_since(drain.start_ns)
+        {
+            // A sender that does not fill its window gains nothing from a larger one.
+            let used_bytes = self.cap_bytes.min(sample.flight_bytes / drain::KEPT_SHARE);
+            self.cap_bytes = used_bytes * (LEAST_SHARE / share).min(MAX_CLAIM);
+            self.base = Base::measured(drain.least_rtt_ns);
+            self.excess = Excess::default();
+        }
     }
 }

@@ -4,12 +4,16 @@
 //! others' queue into its base, they would push each other until the buffer is full.
 
 use super::drain::Schedule;
-use crate::{Report, control::path::Sample};
+use crate::{MILLISECOND, Report, control::path::Sample};
 
 /// The weight of the latest round in the others' number, rate and share.
 const GAIN: f64 = 0.25;
 /// A sender that has been over its cap for longer ignores it, as MPTCP does, and counts as a rival.
 const GRACE_ROUNDS: u32 = 8;
+/// A flow without a cap is presumed to be in slow start for this many reports.
+const NEW_REPORTS: u32 = 8;
+/// An older queue says nothing of a new flow's first RTT.
+const QUEUE_LIFE_NS: u64 = 500 * MILLISECOND;
 
 /// The part that all flows share.
 #[derive(Clone, Debug, Default)]
@@ -17,6 +21,10 @@ pub struct Steered {
     sums: Sums,
     /// When a sender last had more in flight than its cap, and was expected to come down.
     overdrawn_ns: Option<u64>,
+    /// When a new flow last had no cap.
+    newcomer_ns: Option<u64>,
+    /// The queue in the last rounds of any flows, and when the last of those ended.
+    queue: (f64, u64),
     pub(super) drains: Schedule,
 }
 
@@ -35,6 +43,27 @@ impl Steered {
     /// Whether a sender has still used a window from before its cap, and so could not yield.
     pub(super) fn was_overdrawn_since(&self, since_ns: u64) -> bool {
         self.overdrawn_ns.is_some_and(|at_ns| at_ns >= since_ns)
+    }
+
+    /// Notes a round in which the sender may not yet have known of any cap.
+    pub(super) fn note_uncapped(&mut self, report: &Report) {
+        if report.number <= NEW_REPORTS {
+            self.newcomer_ns = self.newcomer_ns.max(Some(report.end_ns));
+        }
+    }
+
+    pub(super) fn had_newcomer_since(&self, since_ns: u64) -> bool {
+        self.newcomer_ns.is_some_and(|at_ns| at_ns >= since_ns)
+    }
+
+    /// The queue that the flows have just seen, or 0 if there are none.
+    pub(super) fn queue_ns(&self, now_ns: u64) -> f64 {
+        let (queue_ns, at_ns) = self.queue;
+        if now_ns.saturating_sub(at_ns) < QUEUE_LIFE_NS {
+            queue_ns
+        } else {
+            0.0
+        }
     }
 }
 
@@ -60,6 +89,10 @@ impl Others {
         self.flows > 0.5
     }
 
+    pub fn are_gone(&self) -> bool {
+        self.flows < GAIN
+    }
+
     /// Reads what the others have added during this flow's round, and adds that round.
     pub fn exchange(
         &mut self,
@@ -79,7 +112,7 @@ impl Others {
             self.busy_share += GAIN * (busy_share - self.busy_share);
             if time_ns > 0.0 {
                 self.queue_ns = (sums.queue_time - seen.queue_time) / time_ns;
-            } else if self.flows < GAIN {
+            } else if self.are_gone() {
                 self.queue_ns = 0.0;
             }
         }
@@ -97,10 +130,14 @@ impl Others {
             sums.time_ns += duration_ns;
             sums.busy_ns += (1.0 - sample.starved) * duration_ns;
             sums.queue_time += queue_ns * duration_ns;
+            if report.round.rtt_samples != 0 {
+                let last_ns = steered.queue_ns(report.end_ns);
+                steered.queue = (last_ns.midpoint(queue_ns), report.end_ns);
+            }
             if is_overdrawn {
                 steered.overdrawn_ns = steered.overdrawn_ns.max(Some(report.end_ns));
             }
         }
-        self.seen = Some(*sums);
+        self.seen = Some(steered.sums);
     }
 }

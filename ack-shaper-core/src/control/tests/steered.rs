@@ -33,6 +33,7 @@ struct Bottleneck {
 #[derive(Debug)]
 struct Outcome {
     median_queue_ms: f64,
+    peak_queue_ms: f64,
     /// Each sender's share of what the link can carry.
     shares: Vec<f64>,
 }
@@ -133,6 +134,7 @@ impl Bottleneck {
         let capacity = self.mbit * 125e3 * seconds;
         Outcome {
             median_queue_ms: queues[queues.len() / 2],
+            peak_queue_ms: queues[queues.len() - 1],
             shares: self.senders.iter().map(|s| s.bytes / capacity).collect(),
         }
     }
@@ -172,6 +174,65 @@ fn newcomers_do_not_add_up_their_queues() {
         link.run(1.0);
     }
     link.run(2.0).assert_full_link_and_short_queue();
+}
+
+#[test]
+fn the_queue_does_not_grow_while_newcomers_keep_coming() {
+    let mut link = Bottleneck::new(20.0, 0);
+    for _ in 0..7 {
+        link.connect();
+        link.run(0.5);
+    }
+    link.connect();
+    let outcome = link.run(0.5);
+    assert!(outcome.median_queue_ms < 15.0, "{outcome:.2?}");
+}
+
+#[test]
+fn a_newcomers_slow_start_is_not_taken_for_a_rival() {
+    for flows in [1, 4, 7] {
+        // It meets the periodic drain in each of its phases.
+        for step in 0..50 {
+            let mut link = Bottleneck::new(20.0, flows);
+            link.run(4.0 + f64::from(step) / 20.0);
+            link.connect();
+            link.run(0.6);
+            let outcome = link.run(0.6);
+            assert!(
+                outcome.peak_queue_ms < 15.0,
+                "{flows}, {step}: {outcome:.2?}"
+            );
+        }
+    }
+}
+
+#[test]
+fn the_queue_of_a_flow_that_has_ended_does_not_slow_the_next() {
+    let mut link = Bottleneck::new(20.0, 1);
+    link.senders[0].overdraft = (300e3, u64::MAX);
+    link.run(0.5);
+    link.senders.clear();
+    link.connect();
+    link.run(0.2);
+    link.run(1.0).assert_full_link_and_short_queue();
+}
+
+#[test]
+fn a_stream_of_small_flows_does_not_keep_a_long_one_from_claiming_its_share() {
+    let mut link = Bottleneck::new(20.0, 2);
+    link.run(4.0);
+    link.senders[0].overdraft = (500e3, u64::MAX);
+    let mut shares = [0.0; 60];
+    for share in &mut shares {
+        link.senders.truncate(2);
+        link.connect();
+        link.senders[2].overdraft = (4.0 * MSS, u64::MAX);
+        *share = link.run(0.5).shares[1];
+    }
+    assert!(
+        shares[30..].iter().sum::<f64>() / 30.0 > 0.1,
+        "{shares:.2?}"
+    );
 }
 
 #[test]
