@@ -59,6 +59,10 @@ impl Gauge {
         }
     }
 
+    pub fn has_jitter(&self) -> bool {
+        self.has_jitter
+    }
+
     /// What a segment takes on the downlink.
     pub fn segment_ns(&self) -> f64 {
         match self.isats_ns {

@@ -10,7 +10,7 @@ use crate::Report;
 use crate::control::{
     MS,
     path::Sample,
-    train::{GROWTH, Trains},
+    train::{GROWTH, Train, Trains},
 };
 
 /// Spaced ACKs make HyStart end slow start at about half the window that the path takes, as it does
@@ -90,7 +90,7 @@ impl Opening {
         let has_trains = sample.min_rtt_ns >= SMALL_PATH_NS
             && sample.rtt_ns - stalled_ns <= (1.0 + STANDING_SHARE) * sample.min_rtt_ns
             // A long train's queue shows only a round later, and the landing must not miss it.
-            && (GROWTH * train.length_ns < sample.min_rtt_ns || (self.keeps_up() && !is_queued));
+            && (self.next_train_ns(sample, train) < sample.min_rtt_ns || (self.keeps_up() && !is_queued));
         let needs_landing = self.keeps_up()
             && is_queued
             && flows < SHARED_FLOWS
@@ -146,8 +146,24 @@ impl Opening {
             && acks * self.gauge.ack_ns() >= HYSTART_SHARE * min_rtt_ns
     }
 
+    /// How long the answer to `train` will last. With jitter, thinning begins late, and a train
+    /// that the uplink has stretched may have a shorter answer.
+    fn next_train_ns(&self, sample: &Sample, train: Train) -> f64 {
+        let doubled_ns = GROWTH * train.length_ns;
+        if !self.gauge.has_jitter() || train.answered == 0 {
+            return doubled_ns;
+        }
+        let growth = f64::from(sample.acks.advancing) / f64::from(train.answered);
+        (growth * train.length_ns)
+            .max(self.next_segments * self.gauge.segment_ns())
+            .min(doubled_ns)
+    }
+
     fn next_stride(&self, sample: &Sample) -> f64 {
-        if !self.is_measured() {
+        // Jitter also moves the ends of rounds, so a short train may answer ACKs that were not
+        // counted. Thinning for that figure would confirm it, as the downlink then sets the length.
+        let is_short = self.next_segments * self.gauge.most_ack_ns() < sample.min_rtt_ns;
+        if !self.is_measured() || (self.gauge.has_jitter() && is_short) {
             return 1.0;
         }
         let lasting = |ns: f64| self.next_segments * self.gauge.ack_ns() / ns;

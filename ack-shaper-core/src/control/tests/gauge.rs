@@ -44,6 +44,18 @@ fn a_train_that_came_in_one_batch_makes_the_downlink_seem_no_faster() {
 }
 
 #[test]
+fn rounds_that_end_inside_their_trains_thin_no_short_train() {
+    let mut start = jittery(ACK_MS);
+    for _ in 0..3 {
+        start.train_ms += 9.0;
+        // The next train answers more ACKs than this round counts.
+        let uncounted = start.segments as u32 / 3;
+        let guidance = start.distorted_round(|report| report.acks.advancing -= uncounted);
+        assert_eq!(stride(guidance), Some(1.0), "{}", start.segments);
+    }
+}
+
+#[test]
 fn a_thinner_uplink_is_still_thinned_once_its_trains_are_long() {
     let mut start = jittery(1.5);
     let strides = [(); 4].map(|()| stride(start.round()).unwrap());
