@@ -106,7 +106,9 @@ impl LowLatency {
         if self.drain.is_none() {
             self.follow(sample, hold_ns);
             let lag_ns = (f64::from(LAG_ROUNDS) * sample.rtt_ns) as u64;
-            let is_settled = !steered.was_overdrawn_since(report.end_ns.saturating_sub(lag_ns));
+            let is_settled = !steered
+                .overdrawn
+                .is_since(report.end_ns.saturating_sub(lag_ns));
             // The first RTT included the queue of the flows that were there before.
             let cap_has_acted = is_settled && !self.recent_windows.contains(&0);
             if !self.has_requested_drain && self.others.exist() && cap_has_acted {
@@ -202,12 +204,12 @@ impl LowLatency {
         // A new flow's slow start fills what the others drain. But beside a rival that paces the
         // link seems ours too, and new flows may never stop coming, so that excuses only one drain.
         let is_excused = !self.seemed_crowded_out
-            && steered.had_newcomer_since(drain.start_ns)
+            && steered.newcomer.is_since(drain.start_ns)
             && 1.0 - sample.starved + self.others.busy_share > MOSTLY_OURS;
         self.seemed_crowded_out = low_share.is_some();
         if let Some(share) = low_share
             && !is_excused
-            && !steered.was_overdrawn_since(drain.start_ns)
+            && !steered.overdrawn.is_since(drain.start_ns)
         {
             // A sender that does not fill its window gains nothing from a larger one.
             let used_bytes = self.cap_bytes.min(sample.flight_bytes / drain::KEPT_SHARE);

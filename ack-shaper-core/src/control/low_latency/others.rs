@@ -20,12 +20,27 @@ const QUEUE_LIFE_NS: u64 = 500 * MILLISECOND;
 pub struct Steered {
     sums: Sums,
     /// When a sender last had more in flight than its cap, and was expected to come down.
-    overdrawn_ns: Option<u64>,
+    pub(super) overdrawn: LastSeen,
     /// When a new flow last had no cap.
-    newcomer_ns: Option<u64>,
-    /// The queue in the last rounds of any flows, and when the last of those ended.
-    queue: (f64, u64),
+    pub(super) newcomer: LastSeen,
+    /// The queue in the last rounds of any flows.
+    queue_ns: f64,
+    queue_measured: LastSeen,
     pub(super) drains: Schedule,
+}
+
+/// When something last happened in any flow. Their reports do not come in order.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct LastSeen(Option<u64>);
+
+impl LastSeen {
+    fn note(&mut self, now_ns: u64) {
+        self.0 = self.0.max(Some(now_ns));
+    }
+
+    pub fn is_since(self, since_ns: u64) -> bool {
+        self.0.is_some_and(|at_ns| at_ns >= since_ns)
+    }
 }
 
 /// Running totals of all flows' rounds, so that a flow that ends or pauses need not sign off.
@@ -40,27 +55,18 @@ struct Sums {
 }
 
 impl Steered {
-    /// Whether a sender has still used a window from before its cap, and so could not yield.
-    pub(super) fn was_overdrawn_since(&self, since_ns: u64) -> bool {
-        self.overdrawn_ns.is_some_and(|at_ns| at_ns >= since_ns)
-    }
-
     /// Notes a round in which the sender may not yet have known of any cap.
     pub(super) fn note_uncapped(&mut self, report: &Report) {
         if report.number <= NEW_REPORTS {
-            self.newcomer_ns = self.newcomer_ns.max(Some(report.end_ns));
+            self.newcomer.note(report.end_ns);
         }
-    }
-
-    pub(super) fn had_newcomer_since(&self, since_ns: u64) -> bool {
-        self.newcomer_ns.is_some_and(|at_ns| at_ns >= since_ns)
     }
 
     /// The queue that the flows have just seen, or 0 if there are none.
     pub(super) fn queue_ns(&self, now_ns: u64) -> f64 {
-        let (queue_ns, at_ns) = self.queue;
-        if now_ns.saturating_sub(at_ns) < QUEUE_LIFE_NS {
-            queue_ns
+        let oldest_ns = now_ns.saturating_sub(QUEUE_LIFE_NS);
+        if self.queue_measured.is_since(oldest_ns) {
+            self.queue_ns
         } else {
             0.0
         }
@@ -131,11 +137,11 @@ impl Others {
             sums.busy_ns += (1.0 - sample.starved) * duration_ns;
             sums.queue_time += queue_ns * duration_ns;
             if report.round.rtt_samples != 0 {
-                let last_ns = steered.queue_ns(report.end_ns);
-                steered.queue = (last_ns.midpoint(queue_ns), report.end_ns);
+                steered.queue_ns = steered.queue_ns(report.end_ns).midpoint(queue_ns);
+                steered.queue_measured.note(report.end_ns);
             }
             if is_overdrawn {
-                steered.overdrawn_ns = steered.overdrawn_ns.max(Some(report.end_ns));
+                steered.overdrawn.note(report.end_ns);
             }
         }
         self.seen = Some(steered.sums);
