@@ -3,13 +3,14 @@
 //! The cap is the delivery rate times the base RTT plus a small target queue. That alone is stable
 //! only while the base is right, so two things correct it. A queue that does not shrink when we
 //! yield is not ours, and becomes part of the base. And now and then all flows yield for a round,
-//! to see whether the base has such a queue in it, or a rival has left us too little.
+//! to see whether the base has such a queue in it. Meanwhile a flow yields only down to its share.
 
 mod base;
 mod drain;
 mod excess;
 mod margin;
 mod others;
+mod share;
 
 pub use others::Steered;
 
@@ -20,6 +21,7 @@ use drain::Drain;
 use excess::Excess;
 use margin::Margin;
 use others::Others;
+use share::Share;
 
 /// The queue that keeps the link busy.
 const TARGET_NS: f64 = 3.0 * MS;
@@ -29,11 +31,6 @@ const OWN_SEGMENTS: f64 = 1.5;
 const SHARED_TARGET_NS: f64 = 5.0 * MS;
 /// Fewer segments could not trigger a fast retransmit.
 const MIN_SEGMENTS: f64 = 4.0;
-/// Of a link that a rival keeps full we claim this share, by at most this factor at each drain.
-const LEAST_SHARE: f64 = 0.25;
-const MAX_CLAIM: f64 = 4.0;
-/// Steered flows that keep the link busy for this share of the time seem to have no such rival.
-const MOSTLY_OURS: f64 = 0.6;
 /// A change of the cap shows in the RTT samples within this many rounds.
 const LAG_ROUNDS: u32 = 3;
 
@@ -49,8 +46,7 @@ pub struct LowLatency {
     drain_number: u64,
     drain: Option<Drain>,
     has_requested_drain: bool,
-    /// Whether the last drain showed a share below the least.
-    seemed_crowded_out: bool,
+    share: Share,
     /// The last windows that were advertised, of which the sender may still be using any.
     recent_windows: [u32; LAG_ROUNDS as usize],
     others: Others,
@@ -95,6 +91,9 @@ impl LowLatency {
             return self.cap_bytes as u32;
         }
         self.base.note(sample.rtt_ns);
+        if self.cap_bytes != 0.0 {
+            self.share.note(sample, &self.others);
+        }
         // Capped for the others' queue, a new flow would leave slow start before it has a share.
         if self.cap_bytes == 0.0 && sample.rtt_ns < self.base.measured_ns() + 2.0 * TARGET_NS {
             return 0;
@@ -147,11 +146,14 @@ impl LowLatency {
             // round, so that a faster link is found soon even on a long path.
             let headroom = f64::from(1_u32 << self.empty_rounds.min(5)) / 100.0;
             self.cap_bytes.max(wanted * (0.99 + headroom))
-        } else if self.cap_bytes == 0.0 || rate != sample.rate {
-            wanted
         } else {
-            // One round's rate is noisy when flows take turns.
-            self.cap_bytes.midpoint(wanted)
+            let yielded = if self.cap_bytes == 0.0 || rate != sample.rate {
+                wanted
+            } else {
+                // One round's rate is noisy when flows take turns.
+                self.cap_bytes.midpoint(wanted)
+            };
+            yielded.max(self.share.least_bytes(sample, queue_ns, &self.others))
         };
     }
 
@@ -198,22 +200,12 @@ impl LowLatency {
 
     /// Raises the cap and the base if `drain` has shown that a rival leaves us too little.
     fn claim_from_rival(&mut self, drain: &Drain, sample: &Sample, steered: &Steered) {
-        let low_share = drain
-            .share_of_standing_queue(self.cap_bytes / sample.mss)
-            .filter(|&share| share < LEAST_SHARE);
-        // A new flow's slow start fills what the others drain. But beside a rival that paces the
-        // link seems ours too, and new flows may never stop coming, so that excuses only one drain.
-        let is_excused = !self.seemed_crowded_out
-            && steered.newcomer.is_since(drain.start_ns)
-            && 1.0 - sample.starved + self.others.busy_share > MOSTLY_OURS;
-        self.seemed_crowded_out = low_share.is_some();
-        if let Some(share) = low_share
-            && !is_excused
-            && !steered.overdrawn.is_since(drain.start_ns)
-        {
+        let segments = self.cap_bytes / sample.mss;
+        let busy_share = 1.0 - sample.starved + self.others.busy_share;
+        if let Some(growth) = self.share.claim(drain, segments, busy_share, steered) {
             // A sender that does not fill its window gains nothing from a larger one.
             let used_bytes = self.cap_bytes.min(sample.flight_bytes / drain::KEPT_SHARE);
-            self.cap_bytes = used_bytes * (LEAST_SHARE / share).min(MAX_CLAIM);
+            self.cap_bytes = used_bytes * growth;
             self.base = Base::measured(drain.least_rtt_ns);
             self.excess = Excess::default();
         }

@@ -52,6 +52,8 @@ struct Sums {
     queue_time: f64,
     /// The part of `time_ns` in which data flowed.
     busy_ns: f64,
+    /// Each round's bytes times its RTT.
+    flight_time: f64,
 }
 
 impl Steered {
@@ -80,6 +82,8 @@ pub(super) struct Others {
     pub flows: f64,
     /// Of all of them, in bytes per nanosecond.
     pub rate: f64,
+    /// What they have in flight together.
+    pub flight_bytes: f64,
     /// The share of the time that their data has the link.
     pub busy_share: f64,
     /// The mean of the queues that they see.
@@ -114,6 +118,8 @@ impl Others {
             let time_ns = sums.time_ns - seen.time_ns;
             self.flows += GAIN * (time_ns / duration_ns - self.flows);
             self.rate += GAIN * ((sums.bytes - seen.bytes) / duration_ns - self.rate);
+            let flight_bytes = (sums.flight_time - seen.flight_time) / duration_ns;
+            self.flight_bytes += GAIN * (flight_bytes - self.flight_bytes);
             let busy_share = (sums.busy_ns - seen.busy_ns) / duration_ns;
             self.busy_share += GAIN * (busy_share - self.busy_share);
             if time_ns > 0.0 {
@@ -133,6 +139,7 @@ impl Others {
             && self.overdrawn_rounds <= GRACE_ROUNDS;
         if is_steered && !report.has(Report::AFTER_IDLE) {
             sums.bytes += sample.rate * duration_ns;
+            sums.flight_time += sample.rate * duration_ns * sample.rtt_ns;
             sums.time_ns += duration_ns;
             sums.busy_ns += (1.0 - sample.starved) * duration_ns;
             sums.queue_time += queue_ns * duration_ns;

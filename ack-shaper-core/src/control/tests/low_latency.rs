@@ -1,3 +1,7 @@
+extern crate alloc;
+
+use alloc::vec::Vec;
+
 use super::{Crowd, Download, MS, MSS, Scene};
 use crate::{Policy, Settings};
 
@@ -29,6 +33,18 @@ impl Loop {
             bytes => f64::from(bytes),
         };
         self.windows = [self.windows[1], cap.min(2.0 * self.windows[1])];
+    }
+
+    /// Runs a round beside a rival with this window, and returns the flow's share of the link.
+    fn share_beside(&mut self, rival_bytes: f64) -> f64 {
+        let all_bytes = rival_bytes + self.windows[0];
+        let share = self.windows[0] / all_bytes;
+        self.round(Scene {
+            down_queue_ms: all_bytes / Scene::BUSY.bytes_per_ms() - 40.0,
+            starved: 1.0 - share,
+            ..Scene::BUSY
+        });
+        share
     }
 
     /// Runs for `seconds`, and returns the last round that was no drain.
@@ -115,13 +131,7 @@ fn a_rival_that_keeps_the_queue_full_leaves_a_share_and_no_queue_when_it_goes() 
     for share in &mut shares {
         // Reno's growth, too slow to make our rate collapse.
         rival_bytes += MSS;
-        let all_bytes = rival_bytes + flow.windows[0];
-        *share = flow.windows[0] / all_bytes;
-        flow.round(Scene {
-            down_queue_ms: all_bytes / bytes_per_ms - 40.0,
-            starved: rival_bytes / all_bytes,
-            ..Scene::BUSY
-        });
+        *share = flow.share_beside(rival_bytes);
     }
     let share = shares[50..].iter().sum::<f64>() / 50.0;
     assert!((0.1..0.4).contains(&share), "{shares:.2?}");
@@ -166,4 +176,28 @@ fn waits_that_no_short_queue_outlasts_neither_bloat_nor_starve_the_flow() {
     flow.settles(2.0, 50.0, 40.0);
     let (idle, queue_ms) = under_jitter(&mut flow, &[24.0, 6.0, 18.0, 27.0, 12.0]);
     assert!(idle < 0.15 && queue_ms < 15.0, "{idle}, {queue_ms} ms");
+}
+
+#[test]
+fn a_rival_whose_window_keeps_falling_and_rising_starves_the_flow_at_no_time() {
+    for (peak_ms, period) in [(70.0, 4), (260.0, 4), (260.0, 7), (260.0, 20), (1000.0, 20)] {
+        let mut flow = Loop::new(40.0);
+        flow.settles(2.0, 50.0, 40.0);
+        let sawtooth = |round: u32| 0.7 + 0.3 * f64::from(round % period) / f64::from(period - 1);
+        let shares: Vec<f64> = (0..100)
+            .map(|round| flow.share_beside(peak_ms * sawtooth(round) * Scene::BUSY.bytes_per_ms()))
+            .collect();
+        for stretch in shares[10..].chunks(5) {
+            let mean = stretch.iter().sum::<f64>() / 5.0;
+            assert!(mean > 0.2, "{peak_ms} ms, {period}: {shares:.2?}");
+        }
+    }
+}
+
+#[test]
+fn a_link_that_slows_tenfold_is_not_taken_for_a_rival() {
+    let mut flow = Loop::new(40.0);
+    for mbit in [100.0, 10.0] {
+        flow.settles(4.0, mbit, 40.0);
+    }
 }

@@ -59,12 +59,16 @@ impl Bottleneck {
         link
     }
 
-    fn connect(&mut self) {
+    fn download(first_rtt_ms: f64) -> Download {
         let settings = Settings {
             low_latency: true,
             ..Settings::new(Policy::Auto)
         };
-        let mut download = Download::new(settings, 40.0 + self.queue_ms());
+        Download::new(settings, first_rtt_ms)
+    }
+
+    fn connect(&mut self) {
+        let mut download = Self::download(40.0 + self.queue_ms());
         download.report.end_ns = self.now_ns;
         self.senders.push(Sender {
             download,
@@ -279,4 +283,45 @@ fn a_sender_that_ignores_its_cap_does_not_starve_the_others() {
     link.run(10.0);
     let outcome = link.run(10.0);
     assert!(outcome.shares[1] > 0.1, "{outcome:.2?}");
+}
+
+#[test]
+fn a_stream_of_slow_starts_does_not_starve_a_long_flow() {
+    let mut link = Bottleneck::new(20.0, 1);
+    link.run(4.0);
+    let mut shares = [0.0; 40];
+    for share in &mut shares {
+        if link.senders.len() > 2 {
+            link.senders.remove(1);
+        }
+        link.connect();
+        // Each outruns its first cap.
+        link.senders.last_mut().unwrap().overdraft = (100e3, link.after(0.3));
+        *share = link.run(0.3).shares[0];
+    }
+    assert!(
+        shares[20..].iter().sum::<f64>() / 20.0 > 0.12,
+        "{shares:.2?}"
+    );
+}
+
+#[test]
+fn a_fast_flow_on_the_lan_does_not_lengthen_the_queue() {
+    let mut link = Bottleneck::new(20.0, 1);
+    let mut local = Bottleneck::download(1.0);
+    let lan = Scene {
+        mbit: 900.0,
+        base_rtt_ms: 1.0,
+        down_queue_ms: 2.0,
+        ..Scene::BUSY
+    };
+    while link.now_ns < 6000 * MS as u64 {
+        link.round();
+        while local.report.end_ns < link.now_ns {
+            local.round_among(lan, &mut link.crowd);
+        }
+        let is_settled = link.now_ns > 2000 * MS as u64;
+        let queue_ms = link.queue_ms();
+        assert!(!is_settled || queue_ms < 10.0, "{queue_ms} ms");
+    }
 }
