@@ -12,6 +12,8 @@ pub struct Sample {
     pub min_rtt_ns: f64,
     /// The shortest RTT of this round, or of the last one that had a sample.
     pub rtt_ns: f64,
+    /// How far the mean of this round's RTTs is above that, if it has several.
+    pub rtt_spread_ns: Option<f64>,
     /// How long ACKs queued on their way to the sender, if its timestamps show that.
     pub uplink_queue_ns: Option<f64>,
     /// The part of `rtt_ns` that is that queue, from the same round as it.
@@ -92,6 +94,7 @@ impl Path {
         Sample {
             min_rtt_ns,
             rtt_ns: self.rtt_ns,
+            rtt_spread_ns: (round.rtt_samples > 1).then_some(self.mean_rtt_ns - self.rtt_ns),
             uplink_queue_ns,
             rtt_uplink_ns: self.rtt_uplink_ns,
             isat_ns: batched_ns.unwrap_or(report.isat_ns as f64).min(mss / rate),

@@ -3,8 +3,10 @@
 //! On Wi-Fi, LTE and cable a packet waits for its turn, and the base is the RTT of one that was
 //! lucky. A window that lasts only that long leaves the link idle in every other wait. The few RTT
 //! samples of a round miss most of those waits, so it is the idle time that raises the margin.
+//! Several flows cannot tell that time from each other's turns, so the waits that they do meet set a
+//! least margin.
 
-use crate::control::{MS, path::Sample};
+use crate::control::{MS, median::Median, path::Sample};
 
 /// The margin grows by this share of the time that the link is idle,
 const GAIN: f64 = 0.25;
@@ -25,12 +27,21 @@ const MAX_IDLE: f64 = 0.5;
 const MAX_OVERLAP: f64 = 0.1;
 /// The share of a round's idle time that the next window makes up for at once.
 const CATCH_UP: f64 = 0.5;
+/// The least margin is this multiple of the usual spread of a round's RTTs,
+const PER_SPREAD: f64 = 2.0;
+/// plus this one of the usual change in the uplink's wait, which rounds with one sample show too.
+const PER_SWING: f64 = 1.5;
+/// A link without jitter has this much of either.
+const NOISE_NS: f64 = 0.5 * MS;
 
 #[derive(Clone, Debug, Default)]
 pub struct Margin {
     ns: f64,
     uplink_wait_ns: f64,
     idle_share: f64,
+    spread: Median,
+    last_wait_ns: f64,
+    swing: Median,
 }
 
 impl Margin {
@@ -38,7 +49,12 @@ impl Margin {
     /// steered flows kept the link busy for `others_share` of it.
     pub fn note(&mut self, sample: &Sample, queue_ns: f64, others_share: f64) {
         if let Some(wait_ns) = sample.uplink_queue_ns {
+            self.swing.note((wait_ns - self.last_wait_ns).abs());
+            self.last_wait_ns = wait_ns;
             self.uplink_wait_ns += WAIT_GAIN * (wait_ns.min(MAX_WAIT_NS) - self.uplink_wait_ns);
+        }
+        if let Some(spread_ns) = sample.rtt_spread_ns {
+            self.spread.note(spread_ns);
         }
         self.idle_share = if queue_ns < SHORT_QUEUE_NS + self.uplink_wait_ns {
             (sample.starved - others_share).clamp(-MAX_OVERLAP, MAX_IDLE)
@@ -46,8 +62,13 @@ impl Margin {
             0.0
         };
         self.ns = (self.ns + (GAIN * self.idle_share - DECAY) * sample.rtt_ns)
-            .min(MAX_NS + self.uplink_wait_ns)
-            .max(0.0);
+            .max(self.least_ns())
+            .min(MAX_NS + self.uplink_wait_ns);
+    }
+
+    fn least_ns(&self) -> f64 {
+        let beyond_noise = |ns: f64| (ns - NOISE_NS).max(0.0);
+        PER_SPREAD * beyond_noise(self.spread.ns()) + PER_SWING * beyond_noise(self.swing.ns())
     }
 
     pub fn ns(&self) -> f64 {

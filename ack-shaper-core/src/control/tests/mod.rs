@@ -44,6 +44,8 @@ struct Scene {
     has_timestamps: bool,
     /// An ACK of the round is echoed within it. Behind a growing queue none may be.
     has_sample: bool,
+    /// How much longer a second sample is, if there is one.
+    jitter_ms: Option<f64>,
     window_bytes: u32,
     sender_tick_ms: f64,
 }
@@ -61,6 +63,7 @@ impl Scene {
         has_loss: false,
         has_timestamps: true,
         has_sample: true,
+        jitter_ms: None,
         window_bytes: 8 << 20,
         sender_tick_ms: 1.0,
     };
@@ -133,6 +136,12 @@ impl Download {
             flight_samples: 1,
             ..Round::default()
         };
+        if let Some(jitter_ms) = scene.jitter_ms {
+            let longer_ns = rtt_ns + (jitter_ms * MS) as u64;
+            report.round.rtt_samples += 1;
+            report.round.rtt_sum_ns += longer_ns;
+            report.round.arrival_sum_ns += longer_ns;
+        }
         report.end_ns += rtt_ns;
         report.number += 1;
         report.isat_ns = (MSS / scene.bytes_per_ms() * MS) as u64;

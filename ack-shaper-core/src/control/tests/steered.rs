@@ -27,6 +27,7 @@ struct Bottleneck {
     crowd: Crowd,
     /// Each flow's segments come in one run, and it pauses for the rest of the round.
     is_bunched: bool,
+    jitter_ms: Option<f64>,
 }
 
 /// What a stretch of time has shown.
@@ -54,6 +55,7 @@ impl Bottleneck {
             senders: Vec::new(),
             crowd: Crowd::default(),
             is_bunched: false,
+            jitter_ms: None,
         };
         (0..flows).for_each(|_| link.connect());
         link
@@ -112,6 +114,7 @@ impl Bottleneck {
             starved: (1.0 - mbit / run_mbit).max(0.0),
             base_rtt_ms: sender.base_rtt_ms,
             down_queue_ms,
+            jitter_ms: self.jitter_ms,
             ..Scene::BUSY
         };
         let guidance = sender.download.round_among(scene, &mut self.crowd);
@@ -168,6 +171,21 @@ fn the_turns_of_other_flows_are_not_taken_for_an_idle_link() {
         outcome.median_queue_ms
     });
     assert!(bunched_ms < mixed_ms + 3.0, "{mixed_ms}, {bunched_ms} ms");
+}
+
+#[test]
+fn flows_that_see_no_idle_link_keep_a_margin_for_the_jitter_in_their_samples() {
+    let mut link = Bottleneck::new(50.0, 4);
+    let [calm_ms, jittery_ms, wild_ms, later_ms] = [0.8, 5.0, 40.0, 0.8].map(|jitter_ms| {
+        link.jitter_ms = Some(jitter_ms);
+        link.run(5.0);
+        link.run(5.0).median_queue_ms
+    });
+    let extra_ms = [jittery_ms, wild_ms, later_ms].map(|queue_ms| queue_ms - calm_ms);
+    assert!(
+        matches!(extra_ms, [3.0..5.5, 3.0..5.5, ..0.5]),
+        "{calm_ms}, {extra_ms:?}"
+    );
 }
 
 #[test]
