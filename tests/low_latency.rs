@@ -4,8 +4,9 @@ use std::time::Duration;
 
 use ack_shaper_core::{Flags, Seq};
 use ack_shaper_lab::{
-    link::Direction,
+    link::{Direction, LinkConfig},
     testbed::{Amount, Device, Family, Flow},
+    units::Rate,
 };
 use anyhow::{Result, ensure};
 use socket2::Protocol;
@@ -22,10 +23,14 @@ use crate::{
     },
 };
 
+/// Over IPv4, with timestamps.
+const MSS: u32 = 1448;
+
 pub fn tests() -> Vec<Test> {
     vec![
         case!(windows_are_lowered_soundly_with_checksum_offload, "on").needs(ETHTOOL),
         case!(windows_are_lowered_soundly_with_checksum_offload, "off").needs(ETHTOOL),
+        case!(the_least_window_holds_four_segments),
         case!(an_unknown_scale_and_a_signed_header_are_left_alone),
     ]
 }
@@ -113,6 +118,30 @@ fn windows_are_lowered_soundly_with_checksum_offload(switch: &str) -> Result<()>
         );
         scene.check_accounts(&[&daemon])?;
     }
+    daemon.stop()
+}
+
+fn the_least_window_holds_four_segments() -> Result<()> {
+    // A round trip holds less than a segment, so the cap comes to rest at its least.
+    let link = LinkConfig::new(Rate::mbit(2), Rate::mbit(2), Duration::from_millis(2))
+        .with_buffer(Direction::Down, Duration::from_millis(300));
+    let scene = Scene::over(&link, Device::Tap)?;
+    let mut witness = Witness::new(&scene)?;
+    let daemon = scene.attach("eth0 --low-latency")?;
+    let connection = scene.hosts.connect(Family::V4, "cubic")?;
+    let download = Flow::over(connection, Direction::Down, ENDLESS)?;
+    let port = download.client_address().port();
+    let mut least_bytes = u32::MAX;
+    wait_until("the window is at its least", || {
+        let record = witness.record(port)?;
+        let acks = record.on_wire.iter().filter(|ack| ack.is_pure_ack());
+        let windows = acks.map(|ack| u32::from(ack.window) << record.sent[0].window_scale);
+        let small: Vec<u32> = windows.filter(|&bytes| bytes < 6 * MSS).collect();
+        least_bytes = small.iter().copied().min().unwrap_or(u32::MAX);
+        Ok(small.len() > 200)
+    })?;
+    download.stop()?;
+    ensure!(least_bytes >= 4 * MSS, "a window of {least_bytes} bytes");
     daemon.stop()
 }
 

@@ -82,7 +82,8 @@ pub struct Report {
     pub longest_gap_ns: u32,
     /// [`Report::way_up_us`] for the handshake, or 0 if that was not timed.
     pub first_way_up_us: u32,
-    pub padding: u32,
+    /// The step in which a header can state the window, or 0 if its scale is unknown.
+    pub window_unit_bytes: u32,
 }
 
 impl Report {

@@ -218,7 +218,7 @@ impl Flow {
             bits,
             longest_gap_ns: arrivals.longest_gap_ns,
             first_way_up_us: self.wire.first_way_up_us,
-            padding: 0,
+            window_unit_bytes: self.window.bytes(1).unwrap_or(0),
         }
     }
 

@@ -88,7 +88,7 @@ impl LowLatency {
             steered.note_uncapped(report);
         }
         if report.round.rtt_samples == 0 || report.has(Report::AFTER_IDLE) {
-            return self.cap_bytes as u32;
+            return self.window_bytes(1.0, report, sample);
         }
         self.base.note(sample.rtt_ns);
         if self.cap_bytes != 0.0 {
@@ -120,7 +120,19 @@ impl LowLatency {
         } else {
             1.0
         };
-        (share * self.cap_bytes).max(MIN_SEGMENTS * sample.mss) as u32
+        self.window_bytes(share, report, sample)
+    }
+
+    /// A `share` of the cap, but no less than the least window. 0 if there is no cap.
+    fn window_bytes(&self, share: f64, report: &Report, sample: &Sample) -> u32 {
+        if self.cap_bytes == 0.0 {
+            return 0;
+        }
+        // The header rounds down to its unit, which can be several segments.
+        let least_bytes = ((MIN_SEGMENTS * sample.mss) as u32)
+            .checked_next_multiple_of(report.window_unit_bytes.max(1))
+            .unwrap_or(u32::MAX);
+        ((share * self.cap_bytes) as u32).max(least_bytes)
     }
 
     fn follow(&mut self, sample: &Sample, hold_ns: f64) {

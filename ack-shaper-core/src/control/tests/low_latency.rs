@@ -201,3 +201,25 @@ fn a_link_that_slows_tenfold_is_not_taken_for_a_rival() {
         flow.settles(4.0, mbit, 40.0);
     }
 }
+
+#[test]
+fn four_segments_fit_in_the_window_at_any_scale_and_after_any_round() {
+    for scale in 0..=14 {
+        let mut flow = Loop::new(2.0);
+        flow.download.report.window_unit_bytes = 1 << scale;
+        for has_sample in [true, true, true, true, false] {
+            flow.round(Scene {
+                mbit: 1.0,
+                base_rtt_ms: 2.0,
+                down_queue_ms: 40.0,
+                has_sample,
+                ..Scene::BUSY
+            });
+            let stated_bytes = flow.download.guidance.window_cap_bytes >> scale << scale;
+            assert!(
+                f64::from(stated_bytes) >= 4.0 * MSS,
+                "{scale}: {stated_bytes}"
+            );
+        }
+    }
+}
