@@ -30,16 +30,15 @@ impl Catalogue<'_> {
             add(&name, &about, bloated(50, 40), load, &as_fast_as_stock);
         }
         for (name, direction) in [("down", Down), ("up", Up)] {
-            let about = format!("20 Mbit/s, 40 ms, the {name}link's turns up to 10 ms apart");
-            let link = bloated(20, 40).with_jitter(direction, ms(10));
-            let load = bulk(&[Stream::DOWNLOAD], 0, 10);
-            add(
-                &format!("jitter-{name}"),
-                &about,
-                link,
-                load,
-                &as_fast_as_stock,
-            );
+            for (suffix, flows) in [("", 1), ("-4", 4)] {
+                let about = format!(
+                    "20 Mbit/s, 40 ms, the {name}link's turns up to 10 ms apart, flows: {flows}"
+                );
+                let link = bloated(20, 40).with_jitter(direction, ms(10));
+                let load = bulk(&vec![Stream::DOWNLOAD; flows], 0, 10);
+                let name = format!("jitter-{name}{suffix}");
+                add(&name, &about, link, load, &as_fast_as_stock);
+            }
         }
         // Flows that mistake each other's queue for the path's take a while to fill the buffer.
         for (name, gap_s, start) in [("crowd", 0, "together"), ("arrivals", 1, "a second apart")] {
@@ -105,5 +104,13 @@ impl Catalogue<'_> {
             let load = bulk(&streams, 0, 20);
             add(name, &about, bloated(20, 40), load, &not_starved);
         }
+        let rival = Stream {
+            start: s(3),
+            ..Stream::RIVAL
+        };
+        let load = bulk(&[Stream::DOWNLOAD, rival], 10, 25);
+        let about = "20 Mbit/s, 150 ms, an unshaped host's download from 3 s, \
+                     measured from 10 to 25 s";
+        add("share-far", about, bloated(20, 150), load, &not_starved);
     }
 }
