@@ -1,10 +1,17 @@
 //! The round in which all steered flows yield, to see whose queue it is.
 
 use super::{LAG_ROUNDS, MIN_SEGMENTS, TARGET_NS};
-use crate::MILLISECOND;
+use crate::{MILLISECOND, control::MS};
 
-/// The share of its cap that a flow keeps in a drain.
-pub const KEPT_SHARE: f64 = 0.75;
+/// The share of its cap that a flow usually keeps in a drain.
+const KEPT_SHARE: f64 = 0.75;
+/// On a short path it yields more, or the RTT would not fall below the base whatever that hides.
+const MIN_BELOW_BASE_NS: f64 = 2.0 * TARGET_NS;
+/// That includes its queue up to this length. A longer one is not for it to empty.
+const OWN_QUEUE_NS: f64 = 2.0 * TARGET_NS;
+const MIN_KEPT_SHARE: f64 = 0.4;
+/// On a long path it yields less until it finds something, because the link idles for that time.
+const MAX_BELOW_BASE_NS: f64 = 20.0 * MS;
 const PERIOD_NS: u64 = 2500 * MILLISECOND;
 /// A drain idles the link for up to a quarter of a round, so one is brought forward only this many
 /// rounds after the last.
@@ -52,6 +59,8 @@ pub struct Drain {
     pub start_ns: u64,
     pub base_before_ns: f64,
     pub least_rtt_ns: f64,
+    /// Of its cap, in the first round.
+    pub kept_share: f64,
     rtt_before_ns: f64,
     /// The most that any flow's RTT has fallen. The dip is short, and a flow with few RTT samples
     /// can miss it.
@@ -60,8 +69,16 @@ pub struct Drain {
 }
 
 impl Drain {
-    pub fn new(now_ns: u64, base_rtt_ns: f64, rtt_ns: f64) -> Self {
+    /// `is_sequel` if the last drain has just found a hidden queue.
+    pub fn new(now_ns: u64, base_rtt_ns: f64, rtt_ns: f64, is_sequel: bool) -> Self {
+        let queue_ns = rtt_ns - base_rtt_ns;
+        let mut yield_ns =
+            ((1.0 - KEPT_SHARE) * rtt_ns).max(queue_ns.min(OWN_QUEUE_NS) + MIN_BELOW_BASE_NS);
+        if !is_sequel {
+            yield_ns = yield_ns.min(queue_ns + MAX_BELOW_BASE_NS);
+        }
         Self {
+            kept_share: (1.0 - yield_ns / rtt_ns).max(MIN_KEPT_SHARE),
             start_ns: now_ns,
             base_before_ns: base_rtt_ns,
             least_rtt_ns: rtt_ns,
@@ -84,14 +101,17 @@ impl Drain {
 
     /// Our share of a queue that has outlasted the drain, if our cap is this many `segments`.
     pub fn share_of_standing_queue(&self, segments: f64) -> Option<f64> {
-        // A flow at the least window could not yield, and the queue may be that of many like it.
-        let least_queue_ns = if KEPT_SHARE * segments < MIN_SEGMENTS {
-            self.base_before_ns
+        let (least_queue_ns, kept_share) = if KEPT_SHARE * segments >= MIN_SEGMENTS {
+            (
+                2.0 * TARGET_NS,
+                self.kept_share.max(MIN_SEGMENTS / segments),
+            )
         } else {
-            2.0 * TARGET_NS
+            // A flow at the least window could not yield, and the queue may be that of many like it.
+            (self.base_before_ns, KEPT_SHARE)
         };
         // If all that is in flight were ours, the round trip would shrink as the windows do.
         (self.least_rtt_ns > self.base_before_ns + least_queue_ns)
-            .then(|| self.fall_ns / self.rtt_before_ns / (1.0 - KEPT_SHARE))
+            .then(|| self.fall_ns / self.rtt_before_ns / (1.0 - kept_share))
     }
 }

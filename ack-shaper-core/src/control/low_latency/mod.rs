@@ -84,9 +84,6 @@ impl LowLatency {
             allowed_bytes != 0 && sample.flight_bytes > f64::from(allowed_bytes) + sample.mss;
         self.others
             .exchange(steered, report, sample, queue_ns, is_overdrawn);
-        if self.recent_windows.contains(&0) {
-            steered.note_uncapped(report);
-        }
         if report.round.rtt_samples == 0 || report.has(Report::AFTER_IDLE) {
             return self.window_bytes(1.0, report, sample);
         }
@@ -94,8 +91,10 @@ impl LowLatency {
         if self.cap_bytes != 0.0 {
             self.share.note(sample, &self.others);
         }
+        // A sender that paces answers an ACK only with its next segments, which is no queue.
+        let least_queue_ns = 2.0 * TARGET_NS.max(sample.isat_ns);
         // Capped for the others' queue, a new flow would leave slow start before it has a share.
-        if self.cap_bytes == 0.0 && sample.rtt_ns < self.base.measured_ns() + 2.0 * TARGET_NS {
+        if self.cap_bytes == 0.0 && sample.rtt_ns < self.base.measured_ns() + least_queue_ns {
             return 0;
         }
         // The queue that a new flow has heard of may have ended with the flows that built it.
@@ -115,11 +114,7 @@ impl LowLatency {
                     steered.drains.bring_forward(report.end_ns, sample.rtt_ns);
             }
         }
-        let share = if self.drains(report.end_ns, sample, steered) {
-            drain::KEPT_SHARE
-        } else {
-            1.0
-        };
+        let share = self.drain(report.end_ns, sample, steered).unwrap_or(1.0);
         self.window_bytes(share, report, sample)
     }
 
@@ -186,16 +181,17 @@ impl LowLatency {
         Some(core::mem::take(&mut self.excess).best_rate)
     }
 
-    /// Whether to yield in the next round.
-    fn drains(&mut self, now_ns: u64, sample: &Sample, steered: &mut Steered) -> bool {
+    /// The share of the cap to keep in the next round, if that is the first of a drain.
+    fn drain(&mut self, now_ns: u64, sample: &Sample, steered: &mut Steered) -> Option<f64> {
         let number = steered.drains.number(now_ns);
         let mut starts = self.drain_number != 0 && number != self.drain_number;
         self.drain_number = number;
+        let is_sequel = self.drain.is_some();
         if let Some(mut drain) = self.drain.take() {
             drain.add_round(sample.rtt_ns, &mut steered.drains);
             if !drain.is_over() {
                 self.drain = Some(drain);
-                return false;
+                return None;
             }
             self.base.forget_presumed();
             // Where there was a hidden queue there may be more.
@@ -206,17 +202,16 @@ impl LowLatency {
                 self.claim_from_rival(&drain, sample, steered);
             }
         }
-        self.drain = starts.then(|| Drain::new(now_ns, self.base.ns(), sample.rtt_ns));
-        starts
+        self.drain = starts.then(|| Drain::new(now_ns, self.base.ns(), sample.rtt_ns, is_sequel));
+        self.drain.as_ref().map(|drain| drain.kept_share)
     }
 
     /// Raises the cap and the base if `drain` has shown that a rival leaves us too little.
     fn claim_from_rival(&mut self, drain: &Drain, sample: &Sample, steered: &Steered) {
         let segments = self.cap_bytes / sample.mss;
-        let busy_share = 1.0 - sample.starved + self.others.busy_share;
-        if let Some(growth) = self.share.claim(drain, segments, busy_share, steered) {
+        if let Some(growth) = self.share.claim(drain, segments, steered) {
             // A sender that does not fill its window gains nothing from a larger one.
-            let used_bytes = self.cap_bytes.min(sample.flight_bytes / drain::KEPT_SHARE);
+            let used_bytes = self.cap_bytes.min(sample.flight_bytes / drain.kept_share);
             self.cap_bytes = used_bytes * growth;
             self.base = Base::measured(drain.least_rtt_ns);
             self.excess = Excess::default();

@@ -10,8 +10,6 @@ use crate::{MILLISECOND, Report, control::path::Sample};
 const GAIN: f64 = 0.25;
 /// A sender that has been over its cap for longer ignores it, as MPTCP does, and counts as a rival.
 const GRACE_ROUNDS: u32 = 8;
-/// A flow without a cap is presumed to be in slow start for this many reports.
-const NEW_REPORTS: u32 = 8;
 /// An older queue says nothing of a new flow's first RTT.
 const QUEUE_LIFE_NS: u64 = 500 * MILLISECOND;
 
@@ -21,8 +19,6 @@ pub struct Steered {
     sums: Sums,
     /// When a sender last had more in flight than its cap, and was expected to come down.
     pub(super) overdrawn: LastSeen,
-    /// When a new flow last had no cap.
-    pub(super) newcomer: LastSeen,
     /// The queue in the last rounds of any flows.
     queue_ns: f64,
     queue_measured: LastSeen,
@@ -57,13 +53,6 @@ struct Sums {
 }
 
 impl Steered {
-    /// Notes a round in which the sender may not yet have known of any cap.
-    pub(super) fn note_uncapped(&mut self, report: &Report) {
-        if report.number <= NEW_REPORTS {
-            self.newcomer.note(report.end_ns);
-        }
-    }
-
     /// The queue that the flows have just seen, or 0 if there are none.
     pub(super) fn queue_ns(&self, now_ns: u64) -> f64 {
         let oldest_ns = now_ns.saturating_sub(QUEUE_LIFE_NS);

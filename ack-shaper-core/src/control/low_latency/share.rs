@@ -15,8 +15,6 @@ const MAX_CLAIM: f64 = 4.0;
 /// The share of the other steered flows' mean rate that a flow keeps. All flows together then
 /// insist on only this much of the link, so their own queue still drains.
 const LEAST_OF_OTHERS: f64 = 0.5;
-/// Steered flows that keep the link busy for this share of the time seem to have no rival.
-const MOSTLY_OURS: f64 = 0.6;
 
 #[derive(Clone, Debug, Default)]
 pub struct Share {
@@ -50,24 +48,16 @@ impl Share {
 
     /// The factor to grow by, if `drain` has shown that a rival leaves too little to a flow with a
     /// cap of this many `segments`. A sender that paces evenly has no pauses to show that.
-    pub fn claim(
-        &mut self,
-        drain: &Drain,
-        segments: f64,
-        busy_share: f64,
-        steered: &Steered,
-    ) -> Option<f64> {
+    pub fn claim(&mut self, drain: &Drain, segments: f64, steered: &Steered) -> Option<f64> {
         let low_share = drain
             .share_of_standing_queue(segments)
             .filter(|&share| share < LEAST_SHARE);
-        // A new flow's slow start fills what the others drain. But beside a rival that paces the
-        // link seems ours too, and new flows may never stop coming, so that excuses only one drain.
-        let is_excused = !self.seemed_crowded_out
-            && steered.newcomer.is_since(drain.start_ns)
-            && busy_share > MOSTLY_OURS;
-        self.seemed_crowded_out = low_share.is_some();
+        // A new flow's slow start can fill what the others drain, and so can the last claim.
+        // So each takes two drains that agree.
+        let claims = self.seemed_crowded_out && !steered.overdrawn.is_since(drain.start_ns);
+        self.seemed_crowded_out = low_share.is_some() && !claims;
         low_share
-            .filter(|_| !is_excused && !steered.overdrawn.is_since(drain.start_ns))
+            .filter(|_| claims)
             .map(|share| (LEAST_SHARE / share).min(MAX_CLAIM))
     }
 }

@@ -179,7 +179,7 @@ fn waits_that_no_short_queue_outlasts_neither_bloat_nor_starve_the_flow() {
 }
 
 #[test]
-fn a_rival_whose_window_keeps_falling_and_rising_starves_the_flow_at_no_time() {
+fn a_rival_with_a_sawtooth_window_neither_starves_the_flow_nor_is_starved() {
     for (peak_ms, period) in [(70.0, 4), (260.0, 4), (260.0, 7), (260.0, 20), (1000.0, 20)] {
         let mut flow = Loop::new(40.0);
         flow.settles(2.0, 50.0, 40.0);
@@ -187,9 +187,12 @@ fn a_rival_whose_window_keeps_falling_and_rising_starves_the_flow_at_no_time() {
         let shares: Vec<f64> = (0..100)
             .map(|round| flow.share_beside(peak_ms * sawtooth(round) * Scene::BUSY.bytes_per_ms()))
             .collect();
-        for stretch in shares[10..].chunks(5) {
+        for stretch in shares[15..].chunks(5) {
             let mean = stretch.iter().sum::<f64>() / 5.0;
-            assert!(mean > 0.2, "{peak_ms} ms, {period}: {shares:.2?}");
+            assert!(
+                (0.2..0.7).contains(&mean),
+                "{peak_ms} ms, {period}: {shares:.2?}"
+            );
         }
     }
 }
@@ -222,4 +225,42 @@ fn four_segments_fit_in_the_window_at_any_scale_and_after_any_round() {
             );
         }
     }
+}
+
+#[test]
+fn the_wait_for_a_slowly_paced_segment_starts_no_cap() {
+    let is_capped = [1.2, 20.0].map(|mbit| {
+        let scene = Scene {
+            mbit,
+            base_rtt_ms: 300.0,
+            down_queue_ms: 9.0,
+            ..Scene::BUSY
+        };
+        Loop::new(300.0).download.rounds(3, scene).window_cap_bytes != 0
+    });
+    assert_eq!(is_capped, [false, true]);
+}
+
+#[test]
+fn a_queue_in_the_first_rtt_of_a_short_path_is_found_too() {
+    for first_rtt_ms in [12.0, 16.0, 25.0] {
+        let mut flow = Loop::new(first_rtt_ms);
+        flow.run(0.2, 20.0, first_rtt_ms);
+        flow.run(4.0, 20.0, 5.0);
+        let queue_ms = flow.run(2.0, 20.0, 5.0).down_queue_ms;
+        assert!(queue_ms < 8.0, "{first_rtt_ms}: {queue_ms} ms");
+    }
+}
+
+#[test]
+fn drains_idle_a_long_path_for_little_time() {
+    let mut flow = Loop::new(300.0);
+    flow.run(15.0, 20.0, 300.0);
+    let bdp_bytes = 300.0 * 20.0 * 125.0;
+    let mut idle = 0.0;
+    for _ in 0..100 {
+        idle += (1.0 - flow.windows[0] / bdp_bytes).max(0.0) / 100.0;
+        flow.run(0.1, 20.0, 300.0);
+    }
+    assert!((0.001..0.01).contains(&idle), "{idle}");
 }
