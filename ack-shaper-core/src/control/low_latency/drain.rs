@@ -13,7 +13,7 @@ const MIN_KEPT_SHARE: f64 = 0.4;
 /// On a long path it yields less until it finds something, because the link idles for that time.
 const MAX_BELOW_BASE_NS: f64 = 20.0 * MS;
 const PERIOD_NS: u64 = 2500 * MILLISECOND;
-/// A drain idles the link for up to a quarter of a round, so one is brought forward only this many
+/// A drain idles the link for a part of a round, so one is brought forward only this many
 /// rounds after the last.
 const GAP_ROUNDS: f64 = 12.0;
 
