@@ -114,7 +114,7 @@ impl LowLatency {
                     steered.drains.bring_forward(report.end_ns, sample.rtt_ns);
             }
         }
-        let share = self.drain(report.end_ns, sample, steered).unwrap_or(1.0);
+        let share = self.drain(report.end_ns, sample, steered);
         self.window_bytes(share, report, sample)
     }
 
@@ -181,8 +181,8 @@ impl LowLatency {
         Some(core::mem::take(&mut self.excess).best_rate)
     }
 
-    /// The share of the cap to keep in the next round, if that is the first of a drain.
-    fn drain(&mut self, now_ns: u64, sample: &Sample, steered: &mut Steered) -> Option<f64> {
+    /// The share of the cap to keep in the next round: all of it, unless a drain begins.
+    fn drain(&mut self, now_ns: u64, sample: &Sample, steered: &mut Steered) -> f64 {
         let number = steered.drains.number(now_ns);
         let mut starts = self.drain_number != 0 && number != self.drain_number;
         self.drain_number = number;
@@ -191,7 +191,7 @@ impl LowLatency {
             drain.add_round(sample.rtt_ns, &mut steered.drains);
             if !drain.is_over() {
                 self.drain = Some(drain);
-                return None;
+                return 1.0;
             }
             self.base.forget_presumed();
             // Where there was a hidden queue there may be more.
@@ -203,7 +203,7 @@ impl LowLatency {
             }
         }
         self.drain = starts.then(|| Drain::new(now_ns, self.base.ns(), sample.rtt_ns, is_sequel));
-        self.drain.as_ref().map(|drain| drain.kept_share)
+        self.drain.as_ref().map_or(1.0, |drain| drain.kept_share)
     }
 
     /// Raises the cap and the base if `drain` has shown that a rival leaves us too little.

@@ -3,7 +3,6 @@ extern crate alloc;
 use alloc::vec::Vec;
 
 use super::{Crowd, Download, MS, MSS, Scene};
-use crate::{Policy, Settings};
 
 /// A sender that always fills its window, alone behind a buffer of 300 ms.
 struct Loop {
@@ -15,12 +14,8 @@ struct Loop {
 
 impl Loop {
     fn new(first_rtt_ms: f64) -> Self {
-        let settings = Settings {
-            low_latency: true,
-            ..Settings::new(Policy::Auto)
-        };
         Self {
-            download: Download::new(settings, first_rtt_ms),
+            download: Download::steered(first_rtt_ms),
             crowd: Crowd::default(),
             windows: [15e3, 30e3],
         }

@@ -96,6 +96,15 @@ impl Download {
         }
     }
 
+    /// Under `auto` with `--low-latency`.
+    fn steered(first_rtt_ms: f64) -> Self {
+        let settings = Settings {
+            low_latency: true,
+            ..Settings::new(Policy::Auto)
+        };
+        Self::new(settings, first_rtt_ms)
+    }
+
     fn round(&mut self, scene: Scene) -> Guidance {
         self.round_among(scene, &mut Crowd::default())
     }

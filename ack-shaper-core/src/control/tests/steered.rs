@@ -5,7 +5,6 @@ extern crate alloc;
 use alloc::vec::Vec;
 
 use super::{Crowd, Download, MS, MSS, Scene};
-use crate::{Policy, Settings};
 
 const BUFFER_MS: f64 = 300.0;
 
@@ -61,16 +60,8 @@ impl Bottleneck {
         link
     }
 
-    fn download(first_rtt_ms: f64) -> Download {
-        let settings = Settings {
-            low_latency: true,
-            ..Settings::new(Policy::Auto)
-        };
-        Download::new(settings, first_rtt_ms)
-    }
-
     fn connect(&mut self) {
-        let mut download = Self::download(40.0 + self.queue_ms());
+        let mut download = Download::steered(40.0 + self.queue_ms());
         download.report.end_ns = self.now_ns;
         self.senders.push(Sender {
             download,
@@ -326,7 +317,7 @@ fn a_stream_of_slow_starts_does_not_starve_a_long_flow() {
 #[test]
 fn a_fast_flow_on_the_lan_does_not_lengthen_the_queue() {
     let mut link = Bottleneck::new(20.0, 1);
-    let mut local = Bottleneck::download(1.0);
+    let mut local = Download::steered(1.0);
     let lan = Scene {
         mbit: 900.0,
         base_rtt_ms: 1.0,
