@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
-use ack_shaper_core::{Flags, Seq};
+use ack_shaper_core::{Flags, Segment, Seq};
 use ack_shaper_lab::{
     link::{Direction, LinkConfig},
     testbed::{Amount, Device, Family, Flow},
-    units::Rate,
+    units::{Percent, Rate},
 };
 use anyhow::{Result, ensure};
 use socket2::Protocol;
@@ -14,6 +14,7 @@ use socket2::Protocol;
 use crate::{
     case,
     support::{
+        MSS,
         harness::Test,
         scene::{self, ENDLESS, ETHTOOL, Scene, set_offloads},
         scripted::rules::offset,
@@ -23,14 +24,12 @@ use crate::{
     },
 };
 
-/// Over IPv4, with timestamps.
-const MSS: u32 = 1448;
-
 pub fn tests() -> Vec<Test> {
     vec![
         case!(windows_are_lowered_soundly_with_checksum_offload, "on").needs(ETHTOOL),
         case!(windows_are_lowered_soundly_with_checksum_offload, "off").needs(ETHTOOL),
         case!(the_least_window_holds_four_segments),
+        case!(the_edge_moves_on_during_a_recovery),
         case!(an_unknown_scale_and_a_signed_header_are_left_alone),
     ]
 }
@@ -143,6 +142,47 @@ fn the_least_window_holds_four_segments() -> Result<()> {
     download.stop()?;
     ensure!(least_bytes >= 4 * MSS, "a window of {least_bytes} bytes");
     daemon.stop()
+}
+
+fn the_edge_moves_on_during_a_recovery() -> Result<()> {
+    // BBR keeps its rate in spite of losses, so the cap is what limits it.
+    let link = LinkConfig::new(Rate::mbit(5), Rate::mbit(5), Duration::from_millis(100))
+        .with_buffer(Direction::Down, Duration::from_millis(300))
+        .with_loss(Direction::Down, Percent(1.0));
+    let scene = Scene::over(&link, Device::Tap)?;
+    let mut witness = Witness::new(&scene)?;
+    let daemon = scene.attach("eth0 --low-latency")?;
+    let connection = scene.hosts.connect(Family::V4, "bbr")?;
+    let download = Flow::over(connection, Direction::Down, ENDLESS)?;
+    let port = download.client_address().port();
+    wait_until("lowered windows follow the data past five gaps", || {
+        Ok(followed_gaps(witness.record(port)?)? >= 5)
+    })?;
+    download.stop()?;
+    let (_, record) = witness.judge(port)?;
+    check_right_edge(&record)?;
+    daemon.stop()
+}
+
+/// The gaps past which ten segments or more arrived, while a lowered window grew about as far.
+fn followed_gaps(record: &Record) -> Result<usize> {
+    let scale = record.sent[0].window_scale;
+    let lowered: Vec<(&Segment, u32)> = record
+        .origins()?
+        .into_iter()
+        .map(|(index, window)| (&record.sent[index], window))
+        .filter(|(sent, window)| sent.has_sack() && *window < sent.window)
+        .map(|(sent, window)| (sent, u32::from(window) << scale))
+        .collect();
+    let is_followed = |run: &&[(&Segment, u32)]| {
+        let ((first, first_bytes), (last, last_bytes)) = (run[0], run[run.len() - 1]);
+        let arrived_bytes = last.sack[0].end.since(first.sack[0].end);
+        arrived_bytes >= 10 * MSS && last_bytes >= first_bytes + arrived_bytes * 3 / 4
+    };
+    Ok(lowered
+        .chunk_by(|a, b| a.0.ack == b.0.ack)
+        .filter(is_followed)
+        .count())
 }
 
 fn an_unknown_scale_and_a_signed_header_are_left_alone() -> Result<()> {

@@ -11,6 +11,7 @@ use netlink_packet_core::DefaultNla;
 use crate::{
     case,
     support::{
+        MSS,
         daemon::Daemon,
         harness::{Need, Test},
         scene::{ENDLESS, ETHTOOL, Scene, set_offloads, wait_for_savings},
@@ -20,8 +21,6 @@ use crate::{
 };
 
 const FULL_FRAME_BYTES: usize = 1514;
-/// A full segment over IPv4, with timestamps.
-const MSS: u64 = 1448;
 
 pub fn tests() -> Vec<Test> {
     // A kernel that does not know the attribute ignores it, however absurd its value.
@@ -120,7 +119,7 @@ fn segments_that_gro_merged_are_counted_one_by_one() -> Result<()> {
 }
 
 fn big_tcp_is_data_and_no_pure_ack(version: &str) -> Result<()> {
-    const BYTES: u64 = 3000 * MSS;
+    const BYTES: u64 = 3000 * MSS as u64;
     let family = if version == "ipv4" {
         Family::V4
     } else {

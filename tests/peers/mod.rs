@@ -23,6 +23,7 @@ use self::trial::{BULK, Trial};
 use crate::{
     case,
     support::{
+        MSS,
         harness::{Need, Test},
         scene::{self, ENDLESS, Scene, wait_for_savings},
         scripted::rules::{Duty, says_as_much},
@@ -256,7 +257,6 @@ fn lose_in_bursts(scene: &Scene) {
 
 /// How many ACKs that went past data beyond a gap gave way to a later one.
 fn spared_closings(record: &Record) -> usize {
-    const MSS: u32 = 1448;
     let origins = record.origins().unwrap_or_default();
     let is_spared = |&index: &usize| {
         let (before, ack) = (&record.sent[index - 1], &record.sent[index]);

@@ -17,6 +17,9 @@ use std::{
 use ack_shaper_lab::testbed::Namespace;
 use anyhow::{Result, ensure};
 
+/// A full segment over IPv4, with timestamps.
+pub const MSS: u32 = 1448;
+
 /// Only a failing test waits this long.
 pub const PATIENCE: Duration = Duration::from_secs(30);
 

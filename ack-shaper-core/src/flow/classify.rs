@@ -60,6 +60,20 @@ impl Stack {
         self.duplicates != 0 || !self.first_block.is_empty()
     }
 
+    /// How far beyond its acknowledgment `segment` reports data, once the first duplicates have
+    /// left. Some senders count those only if their windows are equal.
+    #[inline(always)]
+    pub const fn arrived_past_gap(&self, segment: &Segment) -> u32 {
+        if self.duplicates >= DUPLICATE_THRESHOLD
+            && !self.first_block.is_empty()
+            && segment.has_sack()
+        {
+            segment.sack[0].end.since(segment.ack)
+        } else {
+            0
+        }
+    }
+
     /// Makes the next duplicates and the next ACK that narrows a gap count as the first.
     #[inline(always)]
     fn leave_gap(&mut self) {

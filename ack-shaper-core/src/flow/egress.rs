@@ -95,7 +95,8 @@ impl Flow {
             } else {
                 0
             };
-            outcome.window = self.window.steer(segment, cap_bytes);
+            let arrived_bytes = self.stack.arrived_past_gap(segment);
+            outcome.window = self.window.steer(segment, cap_bytes, arrived_bytes);
         }
 
         let mut covers = !self.hold.is_occupied() || self.hold.is_covered_by(segment);

@@ -38,10 +38,13 @@ impl Window {
         shrinkage << self.scale.min(MAX_SCALE) > advance
     }
 
-    /// The window to send in `segment`: about `cap_bytes`, but never more than the stack offers
-    /// and never short of an edge offered earlier. A cap of 0 changes nothing.
+    /// The window to send in `segment`: about `cap_bytes` beyond `arrived_bytes`, but never more
+    /// than the stack offers and never short of an edge offered earlier. A cap of 0 changes nothing.
+    ///
+    /// Data past a gap has left the link. If it counted, each loss would stop the sender for a
+    /// round trip, and then let it send a whole window at once.
     #[inline(always)]
-    pub fn steer(&mut self, segment: &Segment, cap_bytes: u32) -> u16 {
+    pub fn steer(&mut self, segment: &Segment, cap_bytes: u32, arrived_bytes: u32) -> u16 {
         if self.scale > MAX_SCALE {
             return segment.window;
         }
@@ -50,7 +53,8 @@ impl Window {
         let mut window = u32::from(segment.window);
         if cap_bytes != 0 && !untouchable {
             let promised = (self.edge.since(segment.ack) + (1 << self.scale) - 1) >> self.scale;
-            window = window.min(promised.max(cap_bytes >> self.scale).max(1));
+            let wanted = cap_bytes.saturating_add(arrived_bytes) >> self.scale;
+            window = window.min(promised.max(wanted).max(1));
         }
         let edge = segment.ack + (window << self.scale);
         if edge.is_after(self.edge) {

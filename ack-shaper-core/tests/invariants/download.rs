@@ -19,6 +19,8 @@ pub struct Download {
     pub expiries_ns: Vec<u64>,
     /// How many left in place of a newer one.
     pub exchanges: usize,
+    /// The windows that its ACKs were given.
+    pub windows: Vec<u16>,
     pub now_ns: u64,
 }
 
@@ -38,6 +40,7 @@ impl Download {
             ),
             expiries_ns: Vec::new(),
             exchanges: 0,
+            windows: Vec::new(),
             now_ns: 0,
         }
     }
@@ -55,7 +58,10 @@ impl Download {
         for event in self.traffic.events.drain(..) {
             self.now_ns = event.at_ns;
             self.host.handle(&event, &mut |sight| match sight {
-                Sight::Decided(_, verdict, _) => verdicts.push(verdict),
+                Sight::Decided(_, verdict, window) => {
+                    verdicts.push(verdict);
+                    self.windows.push(window);
+                }
                 Sight::Exchanged(..) => {
                     self.exchanges += 1;
                     verdicts.push(Hold);

@@ -20,6 +20,8 @@ pub struct Daemon {
     pub ack_share: u32,
     /// The bits that it sets in greedy guidance.
     pub bits: u32,
+    /// A steady cap on the window there.
+    pub window_cap_bytes: Option<u32>,
     /// The times that it sets there.
     pub rtt_ns: u64,
     pub ramp_ns: u64,
@@ -137,13 +139,18 @@ impl Host {
             let guidance = self.controller.on_report(&report);
             let skips_turns = self.daemon.is_fickle && report.number % 2 == 1;
             self.guidance = if self.daemon.is_greedy {
+                let greedy = greedy(&report);
                 Guidance {
+                    window_cap_bytes: self
+                        .daemon
+                        .window_cap_bytes
+                        .unwrap_or(greedy.window_cap_bytes),
                     ack_share: self.daemon.ack_share,
                     bits: self.daemon.bits & !(u32::from(skips_turns) * Guidance::TAKE_TURNS),
                     rtt_ns: self.daemon.rtt_ns.max(1),
                     ramp_ns: self.daemon.ramp_ns,
                     grace_ns: self.daemon.grace_ns,
-                    ..greedy(&report)
+                    ..greedy
                 }
             } else {
                 guidance

@@ -63,6 +63,7 @@ fn circumstances() -> impl Strategy<Value = Circumstances> {
                 max_hold_ns,
                 fixed_rtt,
                 daemon: Daemon {
+                    window_cap_bytes: None,
                     is_greedy,
                     ack_share: 0,
                     bits: u32::from(is_tight) * Guidance::TIGHT_UPLINK

@@ -209,3 +209,24 @@ fn under_low_latency_both_leave_when_a_sack_lacks_a_block() {
     assert_eq!(download.play(&[Lose(1), Data(1)]), passes::<1>(Uncovered));
     assert!(download.releases_at_once());
 }
+
+#[test]
+fn a_lowered_window_is_equal_in_three_duplicates_and_then_follows_the_sacks() {
+    let settings = Settings {
+        low_latency: true,
+        ..Settings::default()
+    };
+    for (peers, step) in [(Peers::USUAL, MSS), (WITHOUT_SACK, 0)] {
+        let mut download = Download::new(settings, peers);
+        download.host.daemon.window_cap_bytes = Some(30 * MSS);
+        for _ in 0..100 {
+            download.play(&[Data(100)]);
+        }
+        download.windows.clear();
+        download.play(&[Lose(1), Data(20)]);
+        let (first, later) = download.windows.split_at(3);
+        assert_eq!(first, [first[0]; 3]);
+        let growth = u32::from(later[16] - later[0]) << peers.window_scale.unwrap();
+        assert!(growth.abs_diff(16 * step) < MSS, "{:?}", download.windows);
+    }
+}
