@@ -115,12 +115,14 @@ impl Controller {
             Rule::Accumulate(rule) => rule.guide(report, sample.acks, &mut guidance),
         }
         if self.settings.low_latency {
-            guidance.window_cap_bytes = self.low_latency.window_cap_bytes(
-                report,
-                &sample,
-                guidance.hold_ns as f64,
-                &mut crowd.steered,
-            );
+            let mut hold_ns = guidance.hold_ns as f64;
+            if matches!(self.rule, Rule::Auto(_)) {
+                // Only a crowd holds for longer, and its flows fill each other's pauses.
+                hold_ns = hold_ns.min(auto::LOW_LATENCY_HOLD_NS);
+            }
+            guidance.window_cap_bytes = self
+                .low_latency
+                .window_cap_bytes(report, &sample, hold_ns, crowd);
         }
         guidance
     }

@@ -49,8 +49,9 @@ use thinness::Thinness;
 const WIDE_HOLD_NS: f64 = 6.0 * MS;
 /// Where they have, the hold may reach this, or a third of the least RTT.
 const THIN_HOLD_NS: f64 = 16.0 * MS;
-/// Under `--low-latency`, the bursts that longer holds cause would be the queue.
-const LOW_LATENCY_HOLD_NS: f64 = 3.0 * MS;
+/// Under `--low-latency`, the bursts that longer holds cause would be the queue. Each of several
+/// flows has a smaller burst, so their relief may go further.
+pub const LOW_LATENCY_HOLD_NS: f64 = 3.0 * MS;
 /// Faster flows fill a burst so soon that the timer would cost more than the ACKs.
 const MIN_BURST_NS: f64 = 0.3 * MS;
 /// A flow with a smaller receive window sends too few ACKs to be the cause of an uplink's queue.
@@ -98,10 +99,12 @@ impl Auto {
         let last_segment_time_ns = sample.rtt_ns + self.hold_ns;
         let cover = self.window.cover(report, sample, last_segment_time_ns);
         // Slightly above a burst, so that it is the count of segments that ends a hold.
-        let mut ceiling_ns = (1.125 * cover.burst_ns).min(settings.max_hold_ns as f64);
-        if settings.low_latency {
-            ceiling_ns = ceiling_ns.min(LOW_LATENCY_HOLD_NS);
-        }
+        let longest_ns = (1.125 * cover.burst_ns).min(settings.max_hold_ns as f64);
+        let ceiling_ns = if settings.low_latency {
+            longest_ns.min(LOW_LATENCY_HOLD_NS)
+        } else {
+            longest_ns
+        };
 
         let was_slow_start = self.ramp.is_slow_start();
         let ramp_ns = self.ramp.update(report, sample);
@@ -169,7 +172,10 @@ impl Auto {
             None if is_thin || is_wide => least_ns,
             None => least_ns.max(self.taper.least_hold_ns(sample)),
         };
-        self.hold_ns = slack_ns.max(needed_ns).min(ceiling_ns);
+        let crowded_ns = relief_ns
+            .min(ceiling_ns + leeway.crowded_ns)
+            .min(longest_ns);
+        self.hold_ns = slack_ns.max(needed_ns).min(ceiling_ns.max(crowded_ns));
         let is_window_limited = is_window_limited(report, sample);
         // The uplink's queue would slow a flow that a window limits, be it the stack's or ours.
         let may_pace = ramp_ns.is_none() && !settings.low_latency && !is_window_limited;

@@ -27,6 +27,9 @@ const MAX_IDLE: f64 = 0.5;
 const MAX_OVERLAP: f64 = 0.1;
 /// The share of a round's idle time that the next window makes up for at once.
 const CATCH_UP: f64 = 0.5;
+/// A sender that has less than this share of its window in flight, less two segments of rounding,
+/// pauses for its own reasons.
+const FILLED: f64 = 0.9;
 /// The least margin is this multiple of the usual spread of a round's RTTs,
 const PER_SPREAD: f64 = 2.0;
 /// plus this one of the usual change in the uplink's wait, which rounds with one sample show too.
@@ -45,9 +48,9 @@ pub struct Margin {
 }
 
 impl Margin {
-    /// Notes a round under a cap. Even its shortest RTT was `queue_ns` above the base, and the other
-    /// steered flows kept the link busy for `others_share` of it.
-    pub fn note(&mut self, sample: &Sample, queue_ns: f64, others_share: f64) {
+    /// Notes a round under a cap of at least `window_bytes`. Even its shortest RTT was `queue_ns`
+    /// above the base, and the other steered flows kept the link busy for `others_share` of it.
+    pub fn note(&mut self, sample: &Sample, queue_ns: f64, others_share: f64, window_bytes: u32) {
         if let Some(wait_ns) = sample.uplink_queue_ns {
             self.swing.note((wait_ns - self.last_wait_ns).abs());
             self.last_wait_ns = wait_ns;
@@ -56,7 +59,8 @@ impl Margin {
         if let Some(spread_ns) = sample.rtt_spread_ns {
             self.spread.note(spread_ns);
         }
-        self.idle_share = if queue_ns < SHORT_QUEUE_NS + self.uplink_wait_ns {
+        let is_filled = sample.flight_bytes + 2.0 * sample.mss >= FILLED * f64::from(window_bytes);
+        self.idle_share = if is_filled && queue_ns < SHORT_QUEUE_NS + self.uplink_wait_ns {
             (sample.starved - others_share).clamp(-MAX_OVERLAP, MAX_IDLE)
         } else {
             0.0

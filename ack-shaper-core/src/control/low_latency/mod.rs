@@ -11,17 +11,19 @@ mod excess;
 mod margin;
 mod others;
 mod share;
+mod upload_wait;
 
 pub use others::Steered;
 
-use super::{MS, path::Sample};
+use super::{Crowd, MS, path::Sample};
 use crate::Report;
 use base::Base;
-use drain::Drain;
+use drain::{Drain, Room};
 use excess::Excess;
 use margin::Margin;
 use others::Others;
 use share::Share;
+use upload_wait::UploadWait;
 
 /// The queue that keeps the link busy.
 const TARGET_NS: f64 = 3.0 * MS;
@@ -42,7 +44,9 @@ pub struct LowLatency {
     /// Rounds in a row without a queue.
     empty_rounds: u32,
     margin: Margin,
+    upload_wait: UploadWait,
     excess: Excess,
+    room: Room,
     drain_number: u64,
     drain: Option<Drain>,
     has_requested_drain: bool,
@@ -59,12 +63,17 @@ impl LowLatency {
         report: &Report,
         sample: &Sample,
         hold_ns: f64,
-        steered: &mut Steered,
+        crowd: &mut Crowd,
     ) -> u32 {
+        let steered = &mut crowd.steered;
         if self.base.ns() == 0.0 {
             self.base = Base::behind(steered.queue_ns(report.end_ns), sample.min_rtt_ns);
         }
-        let window_bytes = self.steer(report, sample, hold_ns, steered);
+        self.upload_wait.note(sample, crowd.outflow.is_upload());
+        let mut sample = *sample;
+        sample.rtt_ns = self.upload_wait.rest_of(sample.rtt_ns, self.base.ns());
+        self.room.note(&sample);
+        let window_bytes = self.steer(report, &sample, hold_ns, steered);
         self.recent_windows.rotate_right(1);
         self.recent_windows[0] = window_bytes;
         window_bytes
@@ -134,12 +143,15 @@ impl LowLatency {
         let rate = self.rate_if_rebased(sample).unwrap_or(sample.rate);
         let queue_ns = sample.rtt_ns - self.base.ns();
         if self.cap_bytes != 0.0 {
-            self.margin.note(sample, queue_ns, self.others.busy_share);
+            let least_bytes = self.recent_windows.into_iter().min().unwrap_or(0);
+            self.margin
+                .note(sample, queue_ns, self.others.busy_share, least_bytes);
         }
         let total_rate = (sample.rate + self.others.rate).max(f64::EPSILON);
         let others_ns = self.others.flows * sample.mss / total_rate;
         let target_ns = (SHARED_TARGET_NS - others_ns).clamp(0.0, TARGET_NS);
-        let lasts_ns = self.base.ns() + target_ns + self.margin.ns() + hold_ns;
+        let lasts_ns =
+            self.base.ns() + target_ns + self.margin.ns() + self.upload_wait.ns() + hold_ns;
         let wanted = self.margin.rate(rate) * lasts_ns + OWN_SEGMENTS * sample.mss;
 
         let is_empty = queue_ns < TARGET_NS / 3.0 + sample.isat_ns.min(TARGET_NS / 3.0);
@@ -181,7 +193,7 @@ impl LowLatency {
         Some(core::mem::take(&mut self.excess).best_rate)
     }
 
-    /// The share of the cap to keep in the next round: all of it, unless a drain begins.
+    /// The share of the cap to keep in the next round: all of it, except in a drain.
     fn drain(&mut self, now_ns: u64, sample: &Sample, steered: &mut Steered) -> f64 {
         let number = steered.drains.number(now_ns);
         let mut starts = self.drain_number != 0 && number != self.drain_number;
@@ -190,8 +202,7 @@ impl LowLatency {
         if let Some(mut drain) = self.drain.take() {
             drain.add_round(sample.rtt_ns, &mut steered.drains);
             if !drain.is_over() {
-                self.drain = Some(drain);
-                return 1.0;
+                return self.drain.insert(drain).next_share();
             }
             self.base.forget_presumed();
             // Where there was a hidden queue there may be more.
@@ -202,8 +213,9 @@ impl LowLatency {
                 self.claim_from_rival(&drain, sample, steered);
             }
         }
-        self.drain = starts.then(|| Drain::new(now_ns, self.base.ns(), sample.rtt_ns, is_sequel));
-        self.drain.as_ref().map_or(1.0, |drain| drain.kept_share)
+        self.drain =
+            starts.then(|| Drain::new(now_ns, self.base.ns(), sample.rtt_ns, is_sequel, self.room));
+        self.drain.as_ref().map_or(1.0, Drain::next_share)
     }
 
     /// Raises the cap and the base if `drain` has shown that a rival leaves us too little.

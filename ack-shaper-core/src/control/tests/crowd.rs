@@ -1,6 +1,6 @@
 //! How `auto` relieves a thin uplink that many downloads share.
 
-use super::{Crowd, Download, STARVED, Scene, hold_ms, settled, stride};
+use super::{Crowd, Download, STARVED, Scene, hold_ms, settle, settled, stride};
 use crate::{Guidance, MILLISECOND, Report, Round};
 
 /// One download's part of a link whose uplink stays flooded. Unlike an upload, ACKs cause no long pause.
@@ -13,8 +13,11 @@ const FLOODED: Scene = Scene {
 
 /// The guidance of a download after 20 rounds of each of `scenes`, beside `count` others in `beside`.
 fn guidance_beside(scenes: &[Scene], count: usize, beside: Scene) -> Guidance {
+    guidance_of(settled(scenes[0]), scenes, count, beside)
+}
+
+fn guidance_of(mut download: Download, scenes: &[Scene], count: usize, beside: Scene) -> Guidance {
     let mut crowd = Crowd::default();
-    let mut download = settled(scenes[0]);
     let mut others: [Download; 31] = core::array::from_fn(|_| settled(beside));
     for scene in scenes.iter().flat_map(|&scene| [scene; 20]) {
         for other in &mut others[..count] {
@@ -41,6 +44,15 @@ fn downloads_that_flood_the_uplink_together_hold_longer_than_one_alone() {
     assert_eq!(hold_among(1, FLOODED), alone_ms);
     assert!(alone_ms < 13.0, "{alone_ms}");
     assert_eq!(hold_among(6, FLOODED).round(), 30.0);
+}
+
+#[test]
+fn low_latency_shortens_the_relief_of_one_download_but_not_of_a_crowd() {
+    let holds_ms = [0, 5].map(|others| {
+        let download = settle(Download::steered(40.0), FLOODED);
+        hold_ms(guidance_of(download, &[FLOODED], others, FLOODED)).round()
+    });
+    assert_eq!(holds_ms, [3.0, 30.0]);
 }
 
 #[test]

@@ -143,6 +143,7 @@ fn under_jitter(flow: &mut Loop, waits_ms: &[f64]) -> (f64, f64) {
             up_queue_ms: wait_ms / 3.0,
             down_queue_ms: (spare_ms - wait_ms / 3.0).max(0.0),
             starved: (wait_ms - spare_ms).max(0.0) / (40.0 + wait_ms),
+            flight_bytes: Some(flow.windows[0]),
             ..Scene::BUSY
         };
         flow.round(scene);
@@ -258,4 +259,138 @@ fn drains_idle_a_long_path_for_little_time() {
         flow.run(0.1, 20.0, 300.0);
     }
     assert!((0.001..0.01).contains(&idle), "{idle}");
+}
+
+/// The most that the window grows in a round, in milliseconds of the link, and the least window.
+fn drain_steps_ms(rtt_ms: f64, peak_queue_ms: f64) -> (f64, f64) {
+    let mut flow = Loop::new(rtt_ms);
+    let overflow = Scene {
+        base_rtt_ms: rtt_ms,
+        down_queue_ms: peak_queue_ms,
+        has_loss: true,
+        ..Scene::BUSY
+    };
+    flow.round(overflow);
+    flow.windows = [rtt_ms * overflow.bytes_per_ms(); 2];
+    let (mut step_ms, mut least_ms) = (0.0_f64, f64::INFINITY);
+    for round in 0..200 {
+        flow.run(0.001, 50.0, rtt_ms);
+        if round >= 20 {
+            let [before_ms, now_ms] = flow.windows.map(|bytes| bytes / overflow.bytes_per_ms());
+            step_ms = step_ms.max(now_ms - before_ms);
+            least_ms = least_ms.min(now_ms);
+        }
+    }
+    (step_ms, least_ms)
+}
+
+#[test]
+fn the_end_of_a_drain_does_not_overflow_a_small_buffer() {
+    for rtt_ms in [20.0, 40.0, 100.0, 200.0] {
+        let (step_ms, least_ms) = drain_steps_ms(rtt_ms, 8.0);
+        assert!(
+            step_ms < 8.0 && least_ms < rtt_ms - 3.0,
+            "{rtt_ms}: steps of {step_ms} ms from {least_ms} ms"
+        );
+    }
+    let (step_ms, _) = drain_steps_ms(100.0, 200.0);
+    assert!(step_ms > 20.0, "a deep buffer needs no care: {step_ms} ms");
+}
+
+#[test]
+fn a_sender_that_leaves_its_window_unused_earns_no_margin() {
+    let mut flow = Loop::new(40.0);
+    let queue_ms = flow.run(2.0, 50.0, 40.0).down_queue_ms;
+    for _ in 0..20 {
+        flow.round(Scene {
+            starved: 0.4,
+            ..Scene::BUSY
+        });
+    }
+    let later_ms = flow.run(0.6, 50.0, 40.0).down_queue_ms;
+    assert!(later_ms < queue_ms + 1.0, "{queue_ms}, {later_ms} ms");
+}
+
+#[test]
+fn a_wait_that_changes_from_round_to_round_earns_a_margin() {
+    // Neither the rounds' single samples nor any pause shows this jitter.
+    let [steady_ms, changing_ms] = [[2.0, 2.0], [0.0, 4.0]].map(|waits_ms| {
+        let mut flow = Loop::new(40.0);
+        flow.settles(2.0, 50.0, 40.0);
+        let mut windows_ms: Vec<f64> = (0..50)
+            .map(|round| {
+                let window_ms = flow.windows[0] / Scene::BUSY.bytes_per_ms();
+                let up_queue_ms = waits_ms[round % 2];
+                flow.round(Scene {
+                    up_queue_ms,
+                    down_queue_ms: (window_ms - 40.0 - up_queue_ms).max(0.0),
+                    ..Scene::BUSY
+                });
+                window_ms
+            })
+            .collect();
+        windows_ms.sort_by(f64::total_cmp);
+        windows_ms[25]
+    });
+    assert!(changing_ms > steady_ms + 3.0, "{steady_ms}, {changing_ms}");
+}
+
+/// An upload's queue, which grows until it overflows.
+const SAWTOOTH_MS: [f64; 8] = [120.0, 130.0, 140.0, 150.0, 160.0, 170.0, 180.0, 190.0];
+
+/// The rounds of about a minute, in which ACKs wait for each of `waits_ms` in turn.
+fn behind_an_uplink_queue(waits_ms: &[f64], upload_mbit: f64) -> Vec<Scene> {
+    let mut flow = Loop::new(40.0);
+    flow.settles(2.0, 50.0, 40.0);
+    let start_ns = flow.download.report.end_ns;
+    let mut scenes = Vec::new();
+    for &up_queue_ms in waits_ms.iter().cycle().take(300) {
+        let loop_ms = 40.0 + up_queue_ms;
+        let window_ms = flow.windows[0] / Scene::BUSY.bytes_per_ms();
+        let scene = Scene {
+            up_queue_ms,
+            down_queue_ms: (window_ms - loop_ms).max(0.0),
+            starved: (1.0 - window_ms / loop_ms).max(0.0),
+            ..Scene::BUSY
+        };
+        let now_ns = flow.download.report.end_ns;
+        let uploaded_bytes = upload_mbit / 8e3 * (now_ns - start_ns) as f64;
+        flow.crowd.note_uploaded(now_ns, uploaded_bytes as u64);
+        flow.round(scene);
+        scenes.push(scene);
+    }
+    scenes
+}
+
+fn mean(scenes: &[Scene], of: fn(&Scene) -> f64) -> f64 {
+    scenes.iter().map(of).sum::<f64>() / scenes.len() as f64
+}
+
+#[test]
+fn the_window_lasts_through_the_queue_of_our_own_upload() {
+    let scenes = behind_an_uplink_queue(&SAWTOOTH_MS, 2.0);
+    let idle = mean(&scenes[30..], |scene| scene.starved);
+    let queue_ms = mean(&scenes[30..], |scene| scene.down_queue_ms);
+    assert!(idle < 0.04 && queue_ms < 40.0, "{idle}, {queue_ms} ms");
+}
+
+#[test]
+fn only_a_changing_wait_behind_our_upload_is_worth_a_longer_queue() {
+    let [steady_ms, changing_ms] = [[150.0, 150.0], [130.0, 170.0]].map(|waits_ms| {
+        let scenes = behind_an_uplink_queue(&waits_ms, 2.0);
+        // Before RTTmin forgets the empty uplink.
+        mean(&scenes[50..100], |scene| scene.down_queue_ms)
+    });
+    assert!(
+        steady_ms < 12.0 && changing_ms > 30.0,
+        "{steady_ms}, {changing_ms} ms"
+    );
+}
+
+#[test]
+fn the_window_yields_to_an_uplink_queue_that_may_be_of_its_acks() {
+    let idle = mean(&behind_an_uplink_queue(&SAWTOOTH_MS, 0.0)[30..], |scene| {
+        scene.starved
+    });
+    assert!(idle > 0.1, "{idle}");
 }

@@ -46,6 +46,8 @@ struct Scene {
     has_sample: bool,
     /// How much longer a second sample is, if there is one.
     jitter_ms: Option<f64>,
+    /// The sender's window, if its waits make that more than a round delivers.
+    flight_bytes: Option<f64>,
     window_bytes: u32,
     sender_tick_ms: f64,
 }
@@ -64,6 +66,7 @@ impl Scene {
         has_timestamps: true,
         has_sample: true,
         jitter_ms: None,
+        flight_bytes: None,
         window_bytes: 8 << 20,
         sender_tick_ms: 1.0,
     };
@@ -141,7 +144,7 @@ impl Download {
             rtt_samples: scene.has_sample.into(),
             arrival_sum_ns: rtt_ns,
             first_tsval: Seq((echoed_ms / scene.sender_tick_ms) as u32),
-            flight_sum_bytes: bytes as u64,
+            flight_sum_bytes: scene.flight_bytes.unwrap_or(bytes) as u64,
             flight_samples: 1,
             ..Round::default()
         };

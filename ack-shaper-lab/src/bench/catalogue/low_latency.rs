@@ -1,9 +1,9 @@
-//! The cases for `--low-latency`, all behind a bloated downlink buffer.
+//! The cases for `--low-latency`, all but one behind a bloated downlink buffer.
 
 use super::{Catalogue, bulk, ms, s};
 use crate::bench::case::Stream;
 use crate::bench::case::Variant::Stock;
-use crate::bench::links::symmetric;
+use crate::bench::links::{symmetric, thin};
 use crate::bench::metric::Metric::*;
 use crate::bench::metric::Target;
 use crate::link::Direction::{Down, Up};
@@ -112,5 +112,31 @@ impl Catalogue<'_> {
         let about = "20 Mbit/s, 150 ms, an unshaped host's download from 3 s, \
                      measured from 10 to 25 s";
         add("share-far", about, bloated(20, 150), load, &not_starved);
+
+        let link = thin(30, 300, 40).with_buffer(Down, ms(300));
+        let load = bulk(&[Stream::DOWNLOAD; 4], 0, 10);
+        let targets = [&as_fast_as_stock[..], &[UpQueueMs.at_most(10.0)]].concat();
+        add(
+            "thin-4",
+            "30/0.3 Mbit/s, 40 ms, 4 flows",
+            link,
+            load,
+            &targets,
+        );
+
+        let as_fast = [GoodputMbit.at_least(0.97).times(Stock)];
+        let link = thin(20, 2000, 40).with_buffer(Down, ms(300));
+        let late = Stream {
+            start: s(3),
+            ..Stream::DOWNLOAD
+        };
+        let load = bulk(&[Stream::UPLOAD, late], 3, 18);
+        let about = "20/2 Mbit/s, 40 ms, a download of 15 s that starts 3 s after an upload";
+        add("upload", about, link, load, &as_fast);
+
+        let link = symmetric(20, 40).with_buffer(Down, ms(10));
+        let about = "10 ms buffer, 20 Mbit/s, 40 ms";
+        let case = self.add("low-latency/small-buffer", about, Some(link));
+        (case.low_latency, case.targets) = (true, as_fast.to_vec());
     }
 }

@@ -1,0 +1,68 @@
+//! The wait of our ACKs behind our own upload.
+//!
+//! It lengthens the round trip, but a smaller window does not shorten it. So the window must last
+//! through it, and only the rest of the RTT says whether to yield.
+
+use crate::control::{MS, path::Sample};
+
+/// Shorter waits are left to the [margin](super::margin), like jitter.
+const LEAST_PEAK_NS: f64 = 12.0 * MS;
+/// The share of the way to the latest wait that the longest and the shortest go in a round.
+const FADE: f64 = 0.1;
+/// The wait changes before a new window can act, and ACKs leave it in bunches. A queue on the
+/// downlink of this share of its range bridges most of that.
+const RANGE_SHARE: f64 = 0.5;
+
+#[derive(Clone, Debug, Default)]
+pub struct UploadWait {
+    longest_ns: f64,
+    shortest_ns: f64,
+    /// The last round's mean,
+    mean_ns: f64,
+    /// and the part of it that even its shortest RTT must include.
+    least_ns: f64,
+}
+
+impl UploadWait {
+    pub fn note(&mut self, sample: &Sample, is_uploading: bool) {
+        if !is_uploading {
+            // The queue is then of our ACKs, which a smaller window does shorten, or another host's.
+            *self = Self::default();
+        } else if let Some(mean_ns) = sample.uplink_queue_ns {
+            let faded = |ns: f64| ns + FADE * (mean_ns - ns);
+            *self = Self {
+                longest_ns: faded(self.longest_ns).max(mean_ns),
+                shortest_ns: faded(self.shortest_ns).min(mean_ns),
+                mean_ns,
+                // Up to a tick is rounding in the sender's clock.
+                least_ns: (mean_ns - sample.rtt_spread_ns.unwrap_or(0.0) - MS).max(0.0),
+            };
+        }
+    }
+
+    fn exists(&self) -> bool {
+        self.longest_ns > LEAST_PEAK_NS
+    }
+
+    /// How much longer the window must last.
+    pub fn ns(&self) -> f64 {
+        if self.exists() {
+            self.mean_ns + self.bridge_ns()
+        } else {
+            0.0
+        }
+    }
+
+    /// `rtt_ns` without the wait, and without a queue above `base_ns` that bridges its changes.
+    pub fn rest_of(&self, rtt_ns: f64, base_ns: f64) -> f64 {
+        if !self.exists() {
+            return rtt_ns;
+        }
+        let rest_ns = rtt_ns - self.least_ns;
+        rest_ns.min(base_ns.max(rest_ns - self.bridge_ns()))
+    }
+
+    fn bridge_ns(&self) -> f64 {
+        RANGE_SHARE * (self.longest_ns - self.shortest_ns)
+    }
+}
