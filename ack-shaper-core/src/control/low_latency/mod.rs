@@ -111,11 +111,15 @@ impl LowLatency {
             self.base.forget_presumed();
         }
         if self.drain.is_none() {
-            self.follow(sample, hold_ns);
             let lag_ns = (f64::from(LAG_ROUNDS) * sample.rtt_ns) as u64;
             let is_settled = !steered
                 .overdrawn
                 .is_since(report.end_ns.saturating_sub(lag_ns));
+            if !is_settled {
+                // The queue is of windows from before a cap, so that yielding to it proves nothing.
+                self.excess = Excess::default();
+            }
+            self.follow(sample, hold_ns);
             // The first RTT included the queue of the flows that were there before.
             let cap_has_acted = is_settled && !self.recent_windows.contains(&0);
             if !self.has_requested_drain && self.others.exist() && cap_has_acted {

@@ -394,3 +394,19 @@ fn the_window_yields_to_an_uplink_queue_that_may_be_of_its_acks() {
     });
     assert!(idle > 0.1, "{idle}");
 }
+
+#[test]
+fn a_queue_of_windows_from_before_the_cap_does_not_raise_the_base() {
+    let mut flow = Loop::new(40.0);
+    flow.settles(1.0, 50.0, 40.0);
+    let cap_bytes = flow.windows[1];
+    for mbit in [50.0, 50.0, 50.0, 40.0, 30.0, 30.0] {
+        flow.round(Scene {
+            mbit,
+            down_queue_ms: 80.0,
+            flight_bytes: Some(3.0 * cap_bytes),
+            ..Scene::BUSY
+        });
+        assert!(flow.windows[1] < 1.2 * cap_bytes, "{:?}", flow.windows);
+    }
+}
