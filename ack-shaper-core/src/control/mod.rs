@@ -115,11 +115,10 @@ impl Controller {
             Rule::Accumulate(rule) => rule.guide(report, sample.acks, &mut guidance),
         }
         if self.settings.low_latency {
-            let mut hold_ns = guidance.hold_ns as f64;
-            if matches!(self.rule, Rule::Auto(_)) {
-                // Only a crowd holds for longer, and its flows fill each other's pauses.
-                hold_ns = hold_ns.min(auto::LOW_LATENCY_HOLD_NS);
-            }
+            let hold_ns = match &self.rule {
+                Rule::Auto(rule) => rule.hold_to_outlast_ns(),
+                Rule::Smartack(_) | Rule::Accumulate(_) => guidance.hold_ns as f64,
+            };
             guidance.window_cap_bytes = self
                 .low_latency
                 .window_cap_bytes(report, &sample, hold_ns, crowd);

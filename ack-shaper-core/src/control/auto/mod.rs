@@ -51,7 +51,7 @@ const WIDE_HOLD_NS: f64 = 6.0 * MS;
 const THIN_HOLD_NS: f64 = 16.0 * MS;
 /// Under `--low-latency`, the bursts that longer holds cause would be the queue. Each of several
 /// flows has a smaller burst, so their relief may go further.
-pub const LOW_LATENCY_HOLD_NS: f64 = 3.0 * MS;
+const LOW_LATENCY_HOLD_NS: f64 = 3.0 * MS;
 /// Faster flows fill a burst so soon that the timer would cost more than the ACKs.
 const MIN_BURST_NS: f64 = 0.3 * MS;
 /// A flow with a smaller receive window sends too few ACKs to be the cause of an uplink's queue.
@@ -172,10 +172,12 @@ impl Auto {
             None if is_thin || is_wide => least_ns,
             None => least_ns.max(self.taper.least_hold_ns(sample)),
         };
-        let crowded_ns = relief_ns
+        let bounded_relief_ns = relief_ns
             .min(ceiling_ns + leeway.crowded_ns)
             .min(longest_ns);
-        self.hold_ns = slack_ns.max(needed_ns).min(ceiling_ns.max(crowded_ns));
+        self.hold_ns = slack_ns
+            .max(needed_ns)
+            .min(ceiling_ns.max(bounded_relief_ns));
         let is_window_limited = is_window_limited(report, sample);
         // The uplink's queue would slow a flow that a window limits, be it the stack's or ours.
         let may_pace = ramp_ns.is_none() && !settings.low_latency && !is_window_limited;
@@ -247,6 +249,12 @@ impl Auto {
             guidance.max_segments = guidance.max_segments.min(ramp::TRAIN_SEGMENTS);
         }
         self.taper.note(self.hold_ns.max(guidance.ramp_ns as f64));
+    }
+
+    /// The part of the hold that a window under `--low-latency` must outlast. Only a crowd holds
+    /// for longer, and its flows fill each other's pauses.
+    pub fn hold_to_outlast_ns(&self) -> f64 {
+        self.hold_ns.min(LOW_LATENCY_HOLD_NS)
     }
 
     /// Notes whether an upload fills the uplink, so that every ACK must pass.

@@ -1,6 +1,6 @@
 //! A queue above the target, and whether yielding shrinks it.
 
-use super::{LAG_ROUNDS, others::Others};
+use super::{LAG_ROUNDS, TARGET_NS, others::Others};
 use crate::control::path::Sample;
 
 /// A rate that has fallen to this share of its best has yielded.
@@ -11,7 +11,7 @@ const FALLEN: f64 = 0.75;
 /// A run of rounds with more queue than the target.
 #[derive(Clone, Debug, Default)]
 pub struct Excess {
-    pub best_rate: f64,
+    best_rate: f64,
     /// Of this flow and the others together.
     best_total_rate: f64,
     peak_rtt_ns: f64,
@@ -20,9 +20,43 @@ pub struct Excess {
     unshared_ns: [f64; LAG_ROUNDS as usize + 1],
 }
 
+/// A queue that is not ours: the path has grown longer, or a rival fills it.
+#[derive(Clone, Copy, Debug)]
+pub struct Foreign {
+    /// The RTT that includes it.
+    pub rtt_ns: f64,
+    /// The rate from before the flow yielded.
+    pub rate: f64,
+}
+
 impl Excess {
+    /// Notes a round, and returns the queue if the flow has yielded to it in vain. That proves
+    /// nothing until every sender `is_settled` within its cap.
+    pub fn judge(
+        &mut self,
+        sample: &Sample,
+        base_rtt_ns: f64,
+        others: &Others,
+        is_settled: bool,
+    ) -> Option<Foreign> {
+        let excessive_ns = base_rtt_ns + 2.0 * TARGET_NS;
+        if sample.rtt_ns < excessive_ns {
+            *self = Self::default();
+            return None;
+        }
+        if !is_settled {
+            *self = Self::default();
+        }
+        self.add_round(sample, base_rtt_ns, others);
+        let rtt_ns = self
+            .foreign_rtt_ns(sample, others)
+            .filter(|&rtt_ns| rtt_ns >= excessive_ns)?;
+        let rate = core::mem::take(self).best_rate;
+        Some(Foreign { rtt_ns, rate })
+    }
+
     /// Adds a round. The run is over, and starts afresh, if the queue has fallen.
-    pub fn add_round(&mut self, sample: &Sample, base_rtt_ns: f64, others: &Others) {
+    fn add_round(&mut self, sample: &Sample, base_rtt_ns: f64, others: &Others) {
         let queue_ns = sample.rtt_ns - base_rtt_ns;
         let peak_ns = self.peak_rtt_ns - base_rtt_ns;
         let mut unshared_ns = self.unshared_ns;
@@ -47,7 +81,7 @@ impl Excess {
     }
 
     /// The part of the RTT that steered flows do not cause, once this one has yielded in vain.
-    pub fn foreign_rtt_ns(&self, sample: &Sample, others: &Others) -> Option<f64> {
+    fn foreign_rtt_ns(&self, sample: &Sample, others: &Others) -> Option<f64> {
         let has_yielded = self.rounds > LAG_ROUNDS && sample.rate < YIELDED * self.best_rate;
         has_yielded.then(|| {
             if sample.rate + others.rate < YIELDED * self.best_total_rate {

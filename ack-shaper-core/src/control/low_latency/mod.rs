@@ -115,11 +115,7 @@ impl LowLatency {
             let is_settled = !steered
                 .overdrawn
                 .is_since(report.end_ns.saturating_sub(lag_ns));
-            if !is_settled {
-                // The queue is of windows from before a cap, so that yielding to it proves nothing.
-                self.excess = Excess::default();
-            }
-            self.follow(sample, hold_ns);
+            self.follow(sample, hold_ns, is_settled);
             // The first RTT included the queue of the flows that were there before.
             let cap_has_acted = is_settled && !self.recent_windows.contains(&0);
             if !self.has_requested_drain && self.others.exist() && cap_has_acted {
@@ -143,8 +139,14 @@ impl LowLatency {
         ((share * self.cap_bytes) as u32).max(least_bytes)
     }
 
-    fn follow(&mut self, sample: &Sample, hold_ns: f64) {
-        let rate = self.rate_if_rebased(sample).unwrap_or(sample.rate);
+    fn follow(&mut self, sample: &Sample, hold_ns: f64, is_settled: bool) {
+        let foreign = self
+            .excess
+            .judge(sample, self.base.ns(), &self.others, is_settled);
+        if let Some(foreign) = foreign {
+            self.base = Base::measured(foreign.rtt_ns);
+        }
+        let rate = foreign.map_or(sample.rate, |foreign| foreign.rate);
         let queue_ns = sample.rtt_ns - self.base.ns();
         if self.cap_bytes != 0.0 {
             let least_bytes = self.recent_windows.into_iter().min().unwrap_or(0);
@@ -170,7 +172,7 @@ impl LowLatency {
             let headroom = f64::from(1_u32 << self.empty_rounds.min(5)) / 100.0;
             self.cap_bytes.max(wanted * (0.99 + headroom))
         } else {
-            let yielded = if self.cap_bytes == 0.0 || rate != sample.rate {
+            let yielded = if self.cap_bytes == 0.0 || foreign.is_some() {
                 wanted
             } else {
                 // One round's rate is noisy when flows take turns.
@@ -178,23 +180,6 @@ impl LowLatency {
             };
             yielded.max(self.share.least_bytes(sample, queue_ns, &self.others))
         };
-    }
-
-    /// Raises the base if we have yielded and the RTT has not fallen: the path has grown longer, or
-    /// a rival fills the queue. Returns the rate to go back to.
-    fn rate_if_rebased(&mut self, sample: &Sample) -> Option<f64> {
-        let excessive_ns = self.base.ns() + 2.0 * TARGET_NS;
-        if sample.rtt_ns < excessive_ns {
-            self.excess = Excess::default();
-            return None;
-        }
-        self.excess.add_round(sample, self.base.ns(), &self.others);
-        self.base = self
-            .excess
-            .foreign_rtt_ns(sample, &self.others)
-            .filter(|&rtt_ns| rtt_ns >= excessive_ns)
-            .map(Base::measured)?;
-        Some(core::mem::take(&mut self.excess).best_rate)
     }
 
     /// The share of the cap to keep in the next round: all of it, except in a drain.
