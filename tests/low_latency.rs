@@ -34,8 +34,9 @@ pub fn tests() -> Vec<Test> {
     ]
 }
 
-fn bloated() -> Result<(Scene, Witness)> {
-    let link = scene::link().with_buffer(Direction::Down, Duration::from_millis(300));
+/// `link` behind a buffer of 300 ms.
+fn bloated(link: LinkConfig) -> Result<(Scene, Witness)> {
+    let link = link.with_buffer(Direction::Down, Duration::from_millis(300));
     let scene = Scene::over(&link, Device::Tap)?;
     let witness = Witness::new(&scene)?;
     Ok((scene, witness))
@@ -83,7 +84,7 @@ fn check_right_edge(record: &Record) -> Result<()> {
 }
 
 fn windows_are_lowered_soundly_with_checksum_offload(switch: &str) -> Result<()> {
-    let (scene, mut witness) = bloated()?;
+    let (scene, mut witness) = bloated(scene::link())?;
     // Without offload on the upper device, checksums are complete when they reach the hook.
     set_offloads(scene.edge(), &format!("{UPPER} tx {switch}"))?;
     let daemon = scene.attach("eth0 --low-latency")?;
@@ -122,10 +123,8 @@ fn windows_are_lowered_soundly_with_checksum_offload(switch: &str) -> Result<()>
 
 fn the_least_window_holds_four_segments() -> Result<()> {
     // A round trip holds less than a segment, so the cap comes to rest at its least.
-    let link = LinkConfig::new(Rate::mbit(2), Rate::mbit(2), Duration::from_millis(2))
-        .with_buffer(Direction::Down, Duration::from_millis(300));
-    let scene = Scene::over(&link, Device::Tap)?;
-    let mut witness = Witness::new(&scene)?;
+    let link = LinkConfig::new(Rate::mbit(2), Rate::mbit(2), Duration::from_millis(2));
+    let (scene, mut witness) = bloated(link)?;
     let daemon = scene.attach("eth0 --low-latency")?;
     let connection = scene.hosts.connect(Family::V4, "cubic")?;
     let download = Flow::over(connection, Direction::Down, ENDLESS)?;
@@ -147,10 +146,8 @@ fn the_least_window_holds_four_segments() -> Result<()> {
 fn the_edge_moves_on_during_a_recovery() -> Result<()> {
     // BBR keeps its rate in spite of losses, so the cap is what limits it.
     let link = LinkConfig::new(Rate::mbit(5), Rate::mbit(5), Duration::from_millis(100))
-        .with_buffer(Direction::Down, Duration::from_millis(300))
         .with_loss(Direction::Down, Percent(1.0));
-    let scene = Scene::over(&link, Device::Tap)?;
-    let mut witness = Witness::new(&scene)?;
+    let (scene, mut witness) = bloated(link)?;
     let daemon = scene.attach("eth0 --low-latency")?;
     let connection = scene.hosts.connect(Family::V4, "bbr")?;
     let download = Flow::over(connection, Direction::Down, ENDLESS)?;
@@ -186,7 +183,7 @@ fn followed_gaps(record: &Record) -> Result<usize> {
 }
 
 fn an_unknown_scale_and_a_signed_header_are_left_alone() -> Result<()> {
-    let (scene, mut witness) = bloated()?;
+    let (scene, mut witness) = bloated(scene::link())?;
     let early = scene.hosts.connect(Family::V4, "cubic")?;
     let daemon = scene.attach("eth0 --low-latency")?;
     let signed = Dial::new(&scene.hosts, Protocol::TCP)?

@@ -21,6 +21,7 @@ mod send;
 mod shaping;
 mod sim;
 mod soak;
+mod steering;
 mod support;
 mod turns;
 mod uploads;
@@ -37,6 +38,7 @@ fn main() -> std::process::ExitCode {
         ("lab", lab::tests()),
         ("last_ack", last_ack::tests()),
         ("low_latency", low_latency::tests()),
+        ("steering", steering::tests()),
         ("neighbours", neighbours::tests()),
         ("packets", packets::tests()),
         ("parsers", parsers::tests()),
