@@ -29,27 +29,36 @@ pub struct Foreign {
     pub rate: f64,
 }
 
+/// How far the steered flows have come down.
+#[derive(Clone, Copy, Debug)]
+pub struct Standing {
+    /// Every sender is within its cap. Until then, yielding proves nothing.
+    pub is_settled: bool,
+    pub has_least_share: bool,
+}
+
 impl Excess {
-    /// Notes a round, and returns the queue if the flow has yielded to it in vain. That proves
-    /// nothing until every sender `is_settled` within its cap.
+    /// Notes a round, and returns the queue if the flow has yielded to it in vain.
     pub fn judge(
         &mut self,
         sample: &Sample,
         base_rtt_ns: f64,
         others: &Others,
-        is_settled: bool,
+        standing: Standing,
     ) -> Option<Foreign> {
         let excessive_ns = base_rtt_ns + 2.0 * TARGET_NS;
         if sample.rtt_ns < excessive_ns {
             *self = Self::default();
             return None;
         }
-        if !is_settled {
+        if !standing.is_settled {
             *self = Self::default();
         }
         self.add_round(sample, base_rtt_ns, others);
         let rtt_ns = self
             .foreign_rtt_ns(sample, others)
+            // On a path that has grown many times longer, the flow has nothing left to yield.
+            .or((standing.has_least_share && self.is_level()).then_some(sample.rtt_ns))
             .filter(|&rtt_ns| rtt_ns >= excessive_ns)?;
         let rate = core::mem::take(self).best_rate;
         Some(Foreign { rtt_ns, rate })
@@ -78,6 +87,12 @@ impl Excess {
                 },
             }
         };
+    }
+
+    /// Whether the RTT has stayed as it is for long enough to show a change of the cap.
+    fn is_level(&self) -> bool {
+        let is_near_last = |ns: &f64| (ns - self.unshared_ns[0]).abs() < 2.0 * TARGET_NS;
+        self.rounds > LAG_ROUNDS && self.unshared_ns.iter().all(is_near_last)
     }
 
     /// The part of the RTT that steered flows do not cause, once this one has yielded in vain.

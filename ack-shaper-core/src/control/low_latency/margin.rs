@@ -31,7 +31,7 @@ const CATCH_UP: f64 = 0.5;
 /// pauses for its own reasons.
 const FILLED: f64 = 0.9;
 /// The least margin is this multiple of the usual spread of a round's RTTs,
-const PER_SPREAD: f64 = 2.0;
+const PER_SPREAD: f64 = 1.5;
 /// plus this one of the usual change in the uplink's wait, which rounds with one sample show too.
 const PER_SWING: f64 = 1.5;
 /// A link without jitter has this much of either.
@@ -40,7 +40,10 @@ const NOISE_NS: f64 = 0.5 * MS;
 #[derive(Clone, Debug, Default)]
 pub struct Margin {
     ns: f64,
+    /// The usual wait on the uplink,
     uplink_wait_ns: f64,
+    /// beyond this part, which the base has in it.
+    based_wait_ns: f64,
     idle_share: f64,
     spread: Median,
     last_wait_ns: f64,
@@ -54,7 +57,9 @@ impl Margin {
         if let Some(wait_ns) = sample.uplink_queue_ns {
             self.swing.note((wait_ns - self.last_wait_ns).abs());
             self.last_wait_ns = wait_ns;
-            self.uplink_wait_ns += WAIT_GAIN * (wait_ns.min(MAX_WAIT_NS) - self.uplink_wait_ns);
+            self.based_wait_ns = self.based_wait_ns.min(wait_ns);
+            let beyond_ns = (wait_ns - self.based_wait_ns).min(MAX_WAIT_NS);
+            self.uplink_wait_ns += WAIT_GAIN * (beyond_ns - self.uplink_wait_ns);
         }
         if let Some(spread_ns) = sample.rtt_spread_ns {
             self.spread.note(spread_ns);
@@ -68,6 +73,13 @@ impl Margin {
         self.ns = (self.ns + (GAIN * self.idle_share - DECAY) * sample.rtt_ns)
             .max(self.least_ns())
             .min(MAX_NS + self.uplink_wait_ns);
+    }
+
+    /// Notes that the base has risen to this round's RTT. A path that has grown longer seems for a
+    /// while to have a wait on its uplink, which the window must not outlast twice.
+    pub fn rebase(&mut self, sample: &Sample) {
+        self.based_wait_ns = sample.uplink_queue_ns.unwrap_or(0.0);
+        self.uplink_wait_ns = 0.0;
     }
 
     fn least_ns(&self) -> f64 {

@@ -19,7 +19,7 @@ use super::{Crowd, MS, path::Sample};
 use crate::Report;
 use base::Base;
 use drain::{Drain, Room};
-use excess::Excess;
+use excess::{Excess, Standing};
 use margin::Margin;
 use others::Others;
 use share::Share;
@@ -115,7 +115,7 @@ impl LowLatency {
             let is_settled = !steered
                 .overdrawn
                 .is_since(report.end_ns.saturating_sub(lag_ns));
-            self.follow(sample, hold_ns, is_settled);
+            self.follow(report, sample, hold_ns, is_settled);
             // The first RTT included the queue of the flows that were there before.
             let cap_has_acted = is_settled && !self.recent_windows.contains(&0);
             if !self.has_requested_drain && self.others.exist() && cap_has_acted {
@@ -139,14 +139,24 @@ impl LowLatency {
         ((share * self.cap_bytes) as u32).max(least_bytes)
     }
 
-    fn follow(&mut self, sample: &Sample, hold_ns: f64, is_settled: bool) {
+    fn follow(&mut self, report: &Report, sample: &Sample, hold_ns: f64, is_settled: bool) {
+        let standing = Standing {
+            is_settled,
+            has_least_share: self.share.is_least(),
+        };
         let foreign = self
             .excess
-            .judge(sample, self.base.ns(), &self.others, is_settled);
-        if let Some(foreign) = foreign {
+            .judge(sample, self.base.ns(), &self.others, standing);
+        let rate = if let Some(foreign) = foreign {
             self.base = Base::measured(foreign.rtt_ns);
-        }
-        let rate = foreign.map_or(sample.rate, |foreign| foreign.rate);
+            // An upload's queue keeps changing, and is worth the margin.
+            if !self.upload_wait.exists() {
+                self.margin.rebase(sample);
+            }
+            foreign.rate
+        } else {
+            self.rate(report, sample, hold_ns)
+        };
         let queue_ns = sample.rtt_ns - self.base.ns();
         if self.cap_bytes != 0.0 {
             let least_bytes = self.recent_windows.into_iter().min().unwrap_or(0);
@@ -180,6 +190,17 @@ impl LowLatency {
             };
             yielded.max(self.share.least_bytes(sample, queue_ns, &self.others))
         };
+    }
+
+    /// The flow's rate. Among others its window arrives in one run, so that a round catches too
+    /// much of that or too little. A window for each trip around the loop has no such noise.
+    fn rate(&self, report: &Report, sample: &Sample, hold_ns: f64) -> f64 {
+        // In a recovery the flight includes what has arrived past the gap.
+        if !self.others.exist() || sample.is_recovery(report) {
+            return sample.rate;
+        }
+        let mean_rtt_ns = sample.rtt_ns + sample.rtt_spread_ns.unwrap_or(0.0);
+        sample.flight_bytes / (mean_rtt_ns + self.upload_wait.ns() + hold_ns).max(1.0)
     }
 
     /// The share of the cap to keep in the next round: all of it, except in a drain.

@@ -8,7 +8,9 @@ use crate::control::path::Sample;
 
 /// The share of a link that the steered flows keep together, whoever fills it.
 const LEAST_SHARE: f64 = 0.25;
-/// The window grows towards that by at most this factor in a round, as in slow start,
+/// A flow that has less than this counts as being down to it.
+const NEARLY_LEAST_SHARE: f64 = 1.2 * LEAST_SHARE;
+/// The window grows towards the least share by at most this factor in a round, as in slow start,
 const MAX_GROWTH: f64 = 2.0;
 /// and by this one at a drain.
 const MAX_CLAIM: f64 = 4.0;
@@ -30,6 +32,11 @@ impl Share {
         self.foreign = self
             .foreign
             .midpoint((sample.starved - others.busy_share).max(0.0));
+    }
+
+    /// Whether the steered flows have no more to yield.
+    pub fn is_least(&self) -> bool {
+        1.0 - self.foreign < NEARLY_LEAST_SHARE
     }
 
     /// The window that the flow keeps behind a queue of `queue_ns`.

@@ -40,7 +40,7 @@ impl UploadWait {
         }
     }
 
-    fn exists(&self) -> bool {
+    pub fn exists(&self) -> bool {
         self.longest_ns > LEAST_PEAK_NS
     }
 

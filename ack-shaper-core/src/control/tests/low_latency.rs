@@ -10,6 +10,8 @@ struct Loop {
     crowd: Crowd,
     /// The windows of the next two rounds: a cap takes a round to reach the sender.
     windows: [f64; 2],
+    /// The most that its own window grows in a round.
+    growth: f64,
 }
 
 impl Loop {
@@ -18,6 +20,7 @@ impl Loop {
             download: Download::steered(first_rtt_ms),
             crowd: Crowd::default(),
             windows: [15e3, 30e3],
+            growth: 2.0,
         }
     }
 
@@ -27,7 +30,7 @@ impl Loop {
             0 => f64::INFINITY,
             bytes => f64::from(bytes),
         };
-        self.windows = [self.windows[1], cap.min(2.0 * self.windows[1])];
+        self.windows = [self.windows[1], cap.min(self.growth * self.windows[1])];
     }
 
     /// Runs a round beside a rival with this window, and returns the flow's share of the link.
@@ -108,6 +111,35 @@ fn a_longer_or_shorter_path_is_followed() {
     let mut flow = Loop::new(40.0);
     for rtt_ms in [40.0, 80.0, 40.0] {
         flow.settles(6.0, 20.0, rtt_ms);
+    }
+}
+
+#[test]
+fn a_path_that_grows_many_times_longer_is_filled_as_fast_as_the_sender_grows() {
+    for (before_ms, after_ms) in [(5.0, 50.0), (10.0, 100.0), (10.0, 200.0)] {
+        let mut flow = Loop::new(before_ms);
+        flow.settles(3.0, 50.0, before_ms);
+        flow.growth = 1.2;
+        // The cap falls below the flight at first, so that this yielding does not count.
+        let overdrawn = Scene {
+            base_rtt_ms: after_ms,
+            starved: 0.9,
+            flight_bytes: Some(flow.windows[0] + 3.0 * MSS),
+            ..Scene::BUSY
+        };
+        flow.round(overdrawn);
+        flow.round(overdrawn);
+        let idle = flow.run(22.0 * after_ms / 1e3, 50.0, after_ms).starved;
+        assert!(idle < 0.05, "{after_ms} ms: idle {idle}");
+    }
+}
+
+#[test]
+fn a_longer_uplink_is_not_taken_for_jitter() {
+    for (after_ms, seconds) in [(80.0, 1.8), (160.0, 2.8)] {
+        let mut flow = Loop::new(40.0);
+        flow.settles(3.0, 20.0, 40.0);
+        flow.settles(seconds, 20.0, after_ms);
     }
 }
 

@@ -18,6 +18,12 @@ struct Sender {
     bytes: f64,
 }
 
+impl Sender {
+    fn bytes_per_ms(&self, wait_ms: f64) -> f64 {
+        self.windows[0] / (self.base_rtt_ms + wait_ms)
+    }
+}
+
 /// Senders that always fill their windows.
 struct Bottleneck {
     mbit: f64,
@@ -27,6 +33,9 @@ struct Bottleneck {
     /// Each flow's segments come in one run, and it pauses for the rest of the round.
     is_bunched: bool,
     jitter_ms: Option<f64>,
+    /// A round catches up to this share of a window too much or too little.
+    miscount: f64,
+    random: fastrand::Rng,
 }
 
 /// What a stretch of time has shown.
@@ -55,17 +64,23 @@ impl Bottleneck {
             crowd: Crowd::default(),
             is_bunched: false,
             jitter_ms: None,
+            miscount: 0.0,
+            random: fastrand::Rng::with_seed(1),
         };
         (0..flows).for_each(|_| link.connect());
         link
     }
 
     fn connect(&mut self) {
-        let mut download = Download::steered(40.0 + self.queue_ms());
+        self.connect_at(40.0);
+    }
+
+    fn connect_at(&mut self, base_rtt_ms: f64) {
+        let mut download = Download::steered(base_rtt_ms + self.queue_ms());
         download.report.end_ns = self.now_ns;
         self.senders.push(Sender {
             download,
-            base_rtt_ms: 40.0,
+            base_rtt_ms,
             windows: [10.0 * MSS, 20.0 * MSS],
             overdraft: (0.0, 0),
             bytes: 0.0,
@@ -74,8 +89,13 @@ impl Bottleneck {
 
     /// What the windows would carry behind `queue_ms`, as a share of the link's rate.
     fn load(&self, queue_ms: f64) -> f64 {
-        let bytes_per_ms = |sender: &Sender| sender.windows[0] / (sender.base_rtt_ms + queue_ms);
+        let bytes_per_ms = |sender: &Sender| sender.bytes_per_ms(queue_ms + self.mean_wait_ms());
         self.senders.iter().map(bytes_per_ms).sum::<f64>() / (self.mbit * 125.0)
+    }
+
+    /// One of a round's two samples meets the jitter.
+    fn mean_wait_ms(&self) -> f64 {
+        self.jitter_ms.unwrap_or(0.0) / 2.0
     }
 
     fn queue_ms(&self) -> f64 {
@@ -95,21 +115,24 @@ impl Bottleneck {
     fn round(&mut self) {
         let down_queue_ms = self.queue_ms();
         let overload = self.load(down_queue_ms).max(1.0);
+        let wait_ms = down_queue_ms + self.mean_wait_ms();
         let next = |sender: &&mut Sender| sender.download.report.end_ns;
         let sender = self.senders.iter_mut().min_by_key(next).unwrap();
         self.now_ns = sender.download.report.end_ns;
-        let mbit = sender.windows[0] / (sender.base_rtt_ms + down_queue_ms) / overload / 125.0;
+        let mbit = sender.bytes_per_ms(wait_ms) / overload / 125.0;
         let run_mbit = if self.is_bunched { self.mbit } else { mbit };
+        let seen_mbit = mbit * (1.0 + self.miscount * (2.0 * self.random.f64() - 1.0));
         let scene = Scene {
             mbit: run_mbit,
-            starved: (1.0 - mbit / run_mbit).max(0.0),
+            starved: (1.0 - seen_mbit / run_mbit).max(0.0),
+            flight_bytes: Some(sender.windows[0] / overload),
             base_rtt_ms: sender.base_rtt_ms,
             down_queue_ms,
             jitter_ms: self.jitter_ms,
             ..Scene::BUSY
         };
         let guidance = sender.download.round_among(scene, &mut self.crowd);
-        sender.bytes += sender.download.report.round.bytes as f64;
+        sender.bytes += mbit * 125.0 * (sender.base_rtt_ms + down_queue_ms);
         let window = match (guidance.window_cap_bytes, sender.overdraft) {
             (_, (bytes, until_ns)) if self.now_ns < until_ns => bytes,
             (0, _) => 2.0 * sender.windows[1],
@@ -165,12 +188,28 @@ fn the_turns_of_other_flows_are_not_taken_for_an_idle_link() {
 }
 
 #[test]
+fn rounds_that_cut_through_the_flows_runs_do_not_make_the_queue_swing() {
+    let mut link = Bottleneck::new(20.0, 0);
+    (link.is_bunched, link.miscount) = (true, 0.4);
+    for _ in 0..8 {
+        link.connect_at(200.0);
+    }
+    link.run(10.0);
+    let outcome = link.run(20.0);
+    let busy: f64 = outcome.shares.iter().sum();
+    assert!(
+        busy >= 0.97 && outcome.peak_queue_ms < 20.0,
+        "{outcome:.2?}"
+    );
+}
+
+#[test]
 fn flows_that_see_no_idle_link_keep_a_margin_for_the_jitter_in_their_samples() {
     let mut link = Bottleneck::new(50.0, 4);
-    let [calm_ms, jittery_ms, wild_ms, later_ms] = [0.8, 5.0, 40.0, 0.8].map(|jitter_ms| {
+    let [calm_ms, jittery_ms, wild_ms, later_ms] = [0.8, 6.0, 14.0, 0.8].map(|jitter_ms| {
         link.jitter_ms = Some(jitter_ms);
         link.run(5.0);
-        link.run(5.0).median_queue_ms
+        link.run(5.0).median_queue_ms + link.mean_wait_ms()
     });
     let extra_ms = [jittery_ms, wild_ms, later_ms].map(|queue_ms| queue_ms - calm_ms);
     assert!(

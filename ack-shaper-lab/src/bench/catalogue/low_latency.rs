@@ -50,6 +50,15 @@ impl Catalogue<'_> {
             let load = bulk(&(0..8).map(stream).collect::<Vec<_>>(), 0, 20);
             add(name, &about, bloated(20, 40), load, &as_fast_as_stock);
         }
+        let load = bulk(&[Stream::DOWNLOAD; 8], 0, 20);
+        let about = "20 Mbit/s, 200 ms, 8 flows that start together, 20 s";
+        add(
+            "crowd-far",
+            about,
+            bloated(20, 200),
+            load,
+            &as_fast_as_stock,
+        );
 
         // Over a few seconds, one recovery behind this buffer moves stock's goodput by a tenth.
         // So the cases that look at a late stretch compare with what the link can carry.
