@@ -32,7 +32,7 @@ pub use snapshot::{FlowState, Snapshot};
 
 use crate::{Guidance, Policy, Report, Settings};
 use auto::Auto;
-use low_latency::LowLatency;
+use low_latency::{Hold, LowLatency};
 use path::Path;
 use smartack::Smartack;
 
@@ -115,13 +115,16 @@ impl Controller {
             Rule::Accumulate(rule) => rule.guide(report, sample.acks, &mut guidance),
         }
         if self.settings.low_latency {
-            let hold_ns = match &self.rule {
-                Rule::Auto(rule) => rule.hold_to_outlast_ns(),
-                Rule::Smartack(_) | Rule::Accumulate(_) => guidance.hold_ns as f64,
+            let hold = match &self.rule {
+                Rule::Auto(rule) => rule.low_latency_hold(),
+                Rule::Smartack(_) | Rule::Accumulate(_) => Hold {
+                    ns: guidance.hold_ns as f64,
+                    relieves_crowd: false,
+                },
             };
             guidance.window_cap_bytes = self
                 .low_latency
-                .window_cap_bytes(report, &sample, hold_ns, crowd);
+                .window_cap_bytes(report, &sample, hold, crowd);
         }
         guidance
     }

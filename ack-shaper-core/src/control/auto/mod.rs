@@ -29,8 +29,8 @@ mod taper;
 mod thinness;
 
 use super::{
-    Crowd, MS, fixed_point, head_start::HeadStart, interleave::Member, onset::Onset, path::Sample,
-    verdict::Verdict,
+    Crowd, MS, fixed_point, head_start::HeadStart, interleave::Member, low_latency::Hold,
+    onset::Onset, path::Sample, verdict::Verdict,
 };
 use crate::{Guidance, Report, Settings};
 use buffer::Buffer;
@@ -251,10 +251,12 @@ impl Auto {
         self.taper.note(self.hold_ns.max(guidance.ramp_ns as f64));
     }
 
-    /// The part of the hold that a window under `--low-latency` must outlast. Only a crowd holds
-    /// for longer, and its flows fill each other's pauses.
-    pub fn hold_to_outlast_ns(&self) -> f64 {
-        self.hold_ns.min(LOW_LATENCY_HOLD_NS)
+    /// Only a crowd holds for longer than the bound, and its flows fill each other's pauses.
+    pub fn low_latency_hold(&self) -> Hold {
+        Hold {
+            ns: self.hold_ns.min(LOW_LATENCY_HOLD_NS),
+            relieves_crowd: self.hold_ns > LOW_LATENCY_HOLD_NS,
+        }
     }
 
     /// Notes whether an upload fills the uplink, so that every ACK must pass.

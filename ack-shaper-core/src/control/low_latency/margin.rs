@@ -82,6 +82,11 @@ impl Margin {
         self.uplink_wait_ns = 0.0;
     }
 
+    /// Whether the uplink's wait changes from round to round, by more than the sender's clock rounds it.
+    pub fn has_changing_wait(&self) -> bool {
+        self.swing.ns() > MS
+    }
+
     fn least_ns(&self) -> f64 {
         let beyond_noise = |ns: f64| (ns - NOISE_NS).max(0.0);
         PER_SPREAD * beyond_noise(self.spread.ns()) + PER_SWING * beyond_noise(self.swing.ns())

@@ -11,7 +11,7 @@ mod excess;
 mod margin;
 mod others;
 mod share;
-mod upload_wait;
+mod uplink_wait;
 
 pub use others::Steered;
 
@@ -23,7 +23,7 @@ use excess::{Excess, Standing};
 use margin::Margin;
 use others::Others;
 use share::Share;
-use upload_wait::UploadWait;
+use uplink_wait::{Load, UplinkWait};
 
 /// The queue that keeps the link busy.
 const TARGET_NS: f64 = 3.0 * MS;
@@ -36,6 +36,15 @@ const MIN_SEGMENTS: f64 = 4.0;
 /// A change of the cap shows in the RTT samples within this many rounds.
 const LAG_ROUNDS: u32 = 3;
 
+/// What the policy does with the flow's ACKs.
+#[derive(Clone, Copy, Debug)]
+pub struct Hold {
+    /// The part of the hold that the window must outlast.
+    pub ns: f64,
+    /// Whether it is longer than that, because the ACKs of several flows queue on the uplink.
+    pub relieves_crowd: bool,
+}
+
 #[derive(Clone, Debug, Default)]
 pub struct LowLatency {
     /// 0 until the flow first builds a queue.
@@ -44,7 +53,7 @@ pub struct LowLatency {
     /// Rounds in a row without a queue.
     empty_rounds: u32,
     margin: Margin,
-    upload_wait: UploadWait,
+    uplink_wait: UplinkWait,
     excess: Excess,
     room: Room,
     drain_number: u64,
@@ -62,18 +71,24 @@ impl LowLatency {
         &mut self,
         report: &Report,
         sample: &Sample,
-        hold_ns: f64,
+        hold: Hold,
         crowd: &mut Crowd,
     ) -> u32 {
         let steered = &mut crowd.steered;
         if self.base.ns() == 0.0 {
             self.base = Base::behind(steered.queue_ns(report.end_ns), sample.min_rtt_ns);
         }
-        self.upload_wait.note(sample, crowd.outflow.is_upload());
+        let load = if crowd.outflow.is_upload() {
+            Some(Load::Upload)
+        } else {
+            // A steady wait is a path that has grown longer, and belongs in the base.
+            (hold.relieves_crowd && self.margin.has_changing_wait()).then_some(Load::Crowd)
+        };
+        self.uplink_wait.note(sample, load);
         let mut sample = *sample;
-        sample.rtt_ns = self.upload_wait.rest_of(sample.rtt_ns, self.base.ns());
+        sample.rtt_ns = self.uplink_wait.rest_of(sample.rtt_ns, self.base.ns());
         self.room.note(&sample);
-        let window_bytes = self.steer(report, &sample, hold_ns, steered);
+        let window_bytes = self.steer(report, &sample, hold.ns, steered);
         self.recent_windows.rotate_right(1);
         self.recent_windows[0] = window_bytes;
         window_bytes
@@ -150,7 +165,7 @@ impl LowLatency {
         let rate = if let Some(foreign) = foreign {
             self.base = Base::measured(foreign.rtt_ns);
             // An upload's queue keeps changing, and is worth the margin.
-            if !self.upload_wait.exists() {
+            if !self.uplink_wait.is_behind_upload() {
                 self.margin.rebase(sample);
             }
             foreign.rate
@@ -167,7 +182,7 @@ impl LowLatency {
         let others_ns = self.others.flows * sample.mss / total_rate;
         let target_ns = (SHARED_TARGET_NS - others_ns).clamp(0.0, TARGET_NS);
         let lasts_ns =
-            self.base.ns() + target_ns + self.margin.ns() + self.upload_wait.ns() + hold_ns;
+            self.base.ns() + target_ns + self.margin.ns() + self.uplink_wait.ns() + hold_ns;
         let wanted = self.margin.rate(rate) * lasts_ns + OWN_SEGMENTS * sample.mss;
 
         let is_empty = queue_ns < TARGET_NS / 3.0 + sample.isat_ns.min(TARGET_NS / 3.0);
@@ -200,7 +215,7 @@ impl LowLatency {
             return sample.rate;
         }
         let mean_rtt_ns = sample.rtt_ns + sample.rtt_spread_ns.unwrap_or(0.0);
-        sample.flight_bytes / (mean_rtt_ns + self.upload_wait.ns() + hold_ns).max(1.0)
+        sample.flight_bytes / (mean_rtt_ns + self.uplink_wait.ns() + hold_ns).max(1.0)
     }
 
     /// The share of the cap to keep in the next round: all of it, except in a drain.

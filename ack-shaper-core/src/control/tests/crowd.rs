@@ -1,6 +1,6 @@
 //! How `auto` relieves a thin uplink that many downloads share.
 
-use super::{Crowd, Download, STARVED, Scene, hold_ms, settle, settled, stride};
+use super::{Crowd, Download, MSS, STARVED, Scene, hold_ms, settle, settled, stride};
 use crate::{Guidance, MILLISECOND, Report, Round};
 
 /// One download's part of a link whose uplink stays flooded. Unlike an upload, ACKs cause no long pause.
@@ -53,6 +53,37 @@ fn low_latency_shortens_the_relief_of_one_download_but_not_of_a_crowd() {
         hold_ms(guidance_of(download, &[FLOODED], others, FLOODED)).round()
     });
     assert_eq!(holds_ms, [3.0, 30.0]);
+}
+
+/// The last cap of a flow with ten segments in flight, among `others` whose ACKs wait like its own.
+fn cap_behind(waits_ms: [f64; 2], others: usize) -> f64 {
+    let mut crowd = Crowd::default();
+    let mut flows: [Download; 8] =
+        core::array::from_fn(|_| settle(Download::steered(40.0), FLOODED));
+    let mut caps = [0; 24];
+    for (round, cap) in caps.iter_mut().enumerate() {
+        let up_queue_ms = waits_ms[round % 2];
+        let scene = Scene {
+            mbit: 10.0 * MSS / (40.0 + up_queue_ms) / 125.0,
+            starved: 0.0,
+            up_queue_ms,
+            ..FLOODED
+        };
+        for flow in &mut flows[..=others] {
+            *cap = flow.round_among(scene, &mut crowd).window_cap_bytes;
+        }
+    }
+    f64::from(caps[23]) / MSS
+}
+
+#[test]
+fn low_latency_does_not_yield_to_a_short_queue_of_a_crowds_acks() {
+    let [crowd, alone, flooded] = [([20.0, 24.0], 7), ([20.0, 24.0], 0), ([100.0, 104.0], 7)]
+        .map(|(waits_ms, others)| cap_behind(waits_ms, others));
+    assert!(
+        crowd > 11.0 && alone < 10.0 && flooded < 10.0,
+        "{crowd}, {alone}, {flooded}"
+    );
 }
 
 #[test]

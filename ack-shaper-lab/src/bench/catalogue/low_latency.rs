@@ -122,16 +122,13 @@ impl Catalogue<'_> {
                      measured from 10 to 25 s";
         add("share-far", about, bloated(20, 150), load, &not_starved);
 
-        let link = thin(30, 300, 40).with_buffer(Down, ms(300));
-        let load = bulk(&[Stream::DOWNLOAD; 4], 0, 10);
         let targets = [&as_fast_as_stock[..], &[UpQueueMs.at_most(10.0)]].concat();
-        add(
-            "thin-4",
-            "30/0.3 Mbit/s, 40 ms, 4 flows",
-            link,
-            load,
-            &targets,
-        );
+        for flows in [4, 8] {
+            let link = thin(30, 300, 40).with_buffer(Down, ms(300));
+            let load = bulk(&vec![Stream::DOWNLOAD; flows], 0, 10);
+            let about = format!("30/0.3 Mbit/s, 40 ms, {flows} flows");
+            add(&format!("thin-{flows}"), &about, link, load, &targets);
+        }
 
         let as_fast = [GoodputMbit.at_least(0.97).times(Stock)];
         let link = thin(20, 2000, 40).with_buffer(Down, ms(300));

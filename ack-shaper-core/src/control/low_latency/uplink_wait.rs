@@ -1,4 +1,4 @@
-//! The wait of our ACKs behind our own upload.
+//! The wait of our ACKs behind our own upload, or behind those of a crowd.
 //!
 //! It lengthens the round trip, but a smaller window does not shorten it. So the window must last
 //! through it, and only the rest of the RTT says whether to yield.
@@ -9,12 +9,25 @@ use crate::control::{MS, path::Sample};
 const LEAST_PEAK_NS: f64 = 12.0 * MS;
 /// The share of the way to the latest wait that the longest and the shortest go in a round.
 const FADE: f64 = 0.1;
-/// The wait changes before a new window can act, and ACKs leave it in bunches. A queue on the
+/// An upload's queue changes before a new window can act, and ACKs leave it in bunches. One on the
 /// downlink of this share of its range bridges most of that.
 const RANGE_SHARE: f64 = 0.5;
+/// A crowd's windows last through this much. On an uplink that no hold can relieve, more would only
+/// fill its buffer.
+const MAX_CROWD_NS: f64 = 25.0 * MS;
+
+/// What fills the uplink.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Load {
+    Upload,
+    /// Each flow sends a few ACKs in a round trip however small its window, so yielding would
+    /// make them no fewer.
+    Crowd,
+}
 
 #[derive(Clone, Debug, Default)]
-pub struct UploadWait {
+pub struct UplinkWait {
+    load: Option<Load>,
     longest_ns: f64,
     shortest_ns: f64,
     /// The last round's mean,
@@ -23,14 +36,21 @@ pub struct UploadWait {
     least_ns: f64,
 }
 
-impl UploadWait {
-    pub fn note(&mut self, sample: &Sample, is_uploading: bool) {
-        if !is_uploading {
-            // The queue is then of our ACKs, which a smaller window does shorten, or another host's.
-            *self = Self::default();
-        } else if let Some(mean_ns) = sample.uplink_queue_ns {
+impl UplinkWait {
+    pub fn note(&mut self, sample: &Sample, load: Option<Load>) {
+        let most_ns = match load {
+            Some(Load::Upload) => f64::INFINITY,
+            Some(Load::Crowd) => MAX_CROWD_NS,
+            None => {
+                // The queue is of ACKs that a smaller window does make fewer, or another host's.
+                *self = Self::default();
+                return;
+            }
+        };
+        if let Some(mean_ns) = sample.uplink_queue_ns.map(|ns| ns.min(most_ns)) {
             let faded = |ns: f64| ns + FADE * (mean_ns - ns);
             *self = Self {
+                load,
                 longest_ns: faded(self.longest_ns).max(mean_ns),
                 shortest_ns: faded(self.shortest_ns).min(mean_ns),
                 mean_ns,
@@ -40,8 +60,12 @@ impl UploadWait {
         }
     }
 
-    pub fn exists(&self) -> bool {
+    fn exists(&self) -> bool {
         self.longest_ns > LEAST_PEAK_NS
+    }
+
+    pub fn is_behind_upload(&self) -> bool {
+        self.exists() && self.load == Some(Load::Upload)
     }
 
     /// How much longer the window must last.
@@ -63,6 +87,10 @@ impl UploadWait {
     }
 
     fn bridge_ns(&self) -> f64 {
-        RANGE_SHARE * (self.longest_ns - self.shortest_ns)
+        if self.is_behind_upload() {
+            RANGE_SHARE * (self.longest_ns - self.shortest_ns)
+        } else {
+            0.0
+        }
     }
 }
