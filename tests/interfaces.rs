@@ -2,7 +2,7 @@
 
 use ack_shaper::report::{InterfaceState, Stats, TcHook};
 use ack_shaper_lab::testbed::Namespace;
-use anyhow::Result;
+use anyhow::{Result, ensure};
 
 use crate::{
     case,
@@ -26,6 +26,10 @@ pub fn tests() -> Vec<Test> {
     tests.extend(
         under_each_hook!(shaping_resumes_after_down_rename_and_recreation)
             .map(|test| test.needs(MACVLAN)),
+    );
+    tests.extend(
+        under_each_hook!(an_interface_that_vanishes_at_any_moment_is_only_gone)
+            .map(|test| test.needs(Need::Host)),
     );
     tests
 }
@@ -70,6 +74,26 @@ fn shaping_resumes_after_down_rename_and_recreation(hook: TcHook) -> Result<()> 
     daemon.stop()?;
     assert_eq!(Trace::of(host, "wan0")?.programs(), 0);
     download.stop().map(drop)
+}
+
+fn an_interface_that_vanishes_at_any_moment_is_only_gone(hook: TcHook) -> Result<()> {
+    const CREATE: &str = "link add wan0 type veth peer name peer0\n";
+    let host = Namespace::new()?;
+    host.ip(CREATE)?;
+    let daemon = Daemon::attach(&host, &format!("wan0 --hook {hook}"))?;
+    // Each change makes the daemon look, so the deletion meets it at a different step every time.
+    let life = |changes: usize| {
+        let changes = "link set wan0 up\nlink set wan0 down\n".repeat(changes % 8);
+        format!("{changes}link delete wan0\n{CREATE}")
+    };
+    host.ip(&(0..300).map(life).collect::<String>())?;
+    wait_until("the last one has the programs", || {
+        Ok(Trace::of(&host, "wan0")?.programs() == 2)
+    })?;
+    let log = daemon.log();
+    let mut warnings = log.lines().filter(|line| line.starts_with("warning"));
+    ensure!(warnings.all(|line| line.contains("is gone")), "{log}");
+    daemon.stop()
 }
 
 fn an_interface_may_come_back_as_another_type() -> Result<()> {

@@ -38,6 +38,11 @@ pub fn check_names(names: &[String], wait: bool) -> Result<()> {
     Ok(())
 }
 
+/// An interface can be deleted at any step after it was looked up, and each step fails differently.
+fn has_vanished(index: u32) -> Result<bool> {
+    Ok(Device::by_index(index)?.is_none())
+}
+
 pub struct Keeper {
     pub options: Arc<Options>,
     pub hook: TcHook,
@@ -88,8 +93,15 @@ impl Keeper {
             return Ok(());
         }
         self.attachment = None;
-        let device = Device::by_name(&self.name)?.or(Device::by_name(&self.first_name)?);
-        device.map_or(Ok(()), |device| self.attach(device))
+        let Some(device) = Device::by_name(&self.name)?.or(Device::by_name(&self.first_name)?)
+        else {
+            return Ok(());
+        };
+        let index = device.index;
+        match self.attach(device) {
+            Err(_) if has_vanished(index)? => Ok(()),
+            outcome => outcome,
+        }
     }
 
     fn is_still_attached(&mut self) -> Result<bool> {
@@ -97,11 +109,18 @@ impl Keeper {
             return Ok(false);
         };
         let name = escape(&self.name);
-        let Some(device) = Device::by_index(attachment.device.index)? else {
+        let report_gone = || {
             log::warn!("{name}: the interface is gone; waiting for it to come back");
-            return Ok(false);
+            Ok(false)
         };
-        if !attachment.hooks.are_intact(&device, programs)? {
+        let Some(device) = Device::by_index(attachment.device.index)? else {
+            return report_gone();
+        };
+        let are_intact = attachment.hooks.are_intact(&device, programs);
+        if !matches!(are_intact, Ok(true)) && has_vanished(device.index)? {
+            return report_gone();
+        }
+        if !are_intact? {
             log::warn!("{name}: a hook was removed; attaching again");
             return Ok(false);
         }
