@@ -30,6 +30,7 @@ pub fn tests() -> Vec<Test> {
         case!(the_queue_is_short_again_after_the_round_trip, "grows").needs(Need::Host),
         case!(the_queue_is_short_again_after_the_round_trip, "shrinks").needs(Need::Host),
         case!(flows_that_arrive_one_by_one_keep_the_queue_short).needs(Need::Host),
+        case!(a_slow_uplink_does_not_take_over_the_queue).needs(Need::Host),
         case!(a_rival_leaves_a_share_and_no_queue_when_it_goes).needs(Need::Host),
     ]
 }
@@ -107,6 +108,26 @@ fn flows_that_arrive_one_by_one_keep_the_queue_short() -> Result<()> {
     for download in downloads {
         download.stop()?;
     }
+    daemon.stop()
+}
+
+fn a_slow_uplink_does_not_take_over_the_queue() -> Result<()> {
+    // An ACK takes over 5 ms, which is longer than the usual hold.
+    let link = LinkConfig::new(Rate::mbit(10), Rate::kbit(100), ms(40))
+        .with_buffer(Direction::Down, ms(300));
+    let testbed = Testbed::new(&link)?;
+    let daemon = attach(&testbed)?;
+    let download = download(&testbed)?;
+    queue_over(&testbed, 3)?;
+
+    let before = testbed.wire();
+    let down = queue_over(&testbed, 4)?;
+    let up = testbed.wire().since(&before).traffic.up.queueing.median();
+    ensure!(
+        SHORT_QUEUE.contains(&down) && up < ms(10),
+        "queues of {down:?} down and {up:?} up"
+    );
+    download.stop()?;
     daemon.stop()
 }
 

@@ -119,7 +119,7 @@ impl Controller {
                 Rule::Auto(rule) => rule.low_latency_hold(),
                 Rule::Smartack(_) | Rule::Accumulate(_) => Hold {
                     ns: guidance.hold_ns as f64,
-                    relieves_crowd: false,
+                    ..Hold::default()
                 },
             };
             guidance.window_cap_bytes = self

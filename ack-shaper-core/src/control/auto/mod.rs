@@ -12,6 +12,7 @@
 //! the [`Opening`], where the buffer may yet turn out small. Beside an upload that fills the
 //! uplink, one or two flows hold none, and those of more flows take turns with its packets.
 
+mod bound;
 mod buffer;
 mod capacity;
 mod cover;
@@ -33,6 +34,7 @@ use super::{
     onset::Onset, path::Sample, verdict::Verdict,
 };
 use crate::{Guidance, Report, Settings};
+use bound::Bound;
 use buffer::Buffer;
 use cover::Window;
 use opening::Opening;
@@ -49,9 +51,6 @@ use thinness::Thinness;
 const WIDE_HOLD_NS: f64 = 6.0 * MS;
 /// Where they have, the hold may reach this, or a third of the least RTT.
 const THIN_HOLD_NS: f64 = 16.0 * MS;
-/// Under `--low-latency`, the bursts that longer holds cause would be the queue. Each of several
-/// flows has a smaller burst, so their relief may go further.
-const LOW_LATENCY_HOLD_NS: f64 = 3.0 * MS;
 /// Faster flows fill a burst so soon that the timer would cost more than the ACKs.
 const MIN_BURST_NS: f64 = 0.3 * MS;
 /// A flow with a smaller receive window sends too few ACKs to be the cause of an uplink's queue.
@@ -68,6 +67,7 @@ pub struct Auto {
     onset: Onset,
     slack: Slack,
     relief: Relief,
+    bound: Bound,
     thinness: Thinness,
     window: Window,
     stalls: Stalls,
@@ -101,7 +101,7 @@ impl Auto {
         // Slightly above a burst, so that it is the count of segments that ends a hold.
         let longest_ns = (1.125 * cover.burst_ns).min(settings.max_hold_ns as f64);
         let ceiling_ns = if settings.low_latency {
-            longest_ns.min(LOW_LATENCY_HOLD_NS)
+            longest_ns.min(bound::USUAL_NS)
         } else {
             longest_ns
         };
@@ -134,8 +134,13 @@ impl Auto {
         if is_tight && was_slow_start && sample.is_recovery(report) {
             self.relief.brace(sample);
         }
+        if settings.low_latency {
+            let flooding = (is_thin && !crowd.outflow.is_upload()).then_some(flows);
+            self.bound.note(report, sample, self.hold_ns, flooding);
+        }
+        let crowded_ns = relief::crowded_ns(sample, flows, self.thinness.longest_queue_ns());
         let leeway = Leeway {
-            crowded_ns: relief::crowded_ns(sample, flows, self.thinness.longest_queue_ns()),
+            flooded_ns: crowded_ns.max(self.bound.raised_ns()),
             buffer_ns: self.buffer.deepest_ns(),
         };
         let relief_ns = self
@@ -172,8 +177,9 @@ impl Auto {
             None if is_thin || is_wide => least_ns,
             None => least_ns.max(self.taper.least_hold_ns(sample)),
         };
+        // Each of several flows has a smaller burst, so their relief may go further.
         let bounded_relief_ns = relief_ns
-            .min(ceiling_ns + leeway.crowded_ns)
+            .min((ceiling_ns + crowded_ns).max(self.bound.raised_ns()))
             .min(longest_ns);
         self.hold_ns = slack_ns
             .max(needed_ns)
@@ -251,12 +257,8 @@ impl Auto {
         self.taper.note(self.hold_ns.max(guidance.ramp_ns as f64));
     }
 
-    /// Only a crowd holds for longer than the bound, and its flows fill each other's pauses.
     pub fn low_latency_hold(&self) -> Hold {
-        Hold {
-            ns: self.hold_ns.min(LOW_LATENCY_HOLD_NS),
-            relieves_crowd: self.hold_ns > LOW_LATENCY_HOLD_NS,
-        }
+        self.bound.describe(self.hold_ns)
     }
 
     /// Notes whether an upload fills the uplink, so that every ACK must pass.

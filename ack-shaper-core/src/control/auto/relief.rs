@@ -45,8 +45,8 @@ pub struct Relief {
 /// What lets relief go beyond the least that ends a queue.
 #[derive(Clone, Copy, Debug)]
 pub struct Leeway {
-    /// See [`crowded_ns`].
-    pub crowded_ns: f64,
+    /// What a crowd needs, see [`crowded_ns`], or a flow whose [bound](super::bound) has risen.
+    pub flooded_ns: f64,
     /// The longest queue that the downlink's buffer has held.
     pub buffer_ns: f64,
 }
@@ -96,12 +96,12 @@ impl Relief {
             self.hold_ns = 0.0;
         }
         let alone_ns = ceiling_ns(last_segment_time_ns, bridged_ns(sample, self.last_queue_ns));
-        let crowded_ns = leeway
-            .crowded_ns
+        let flooded_ns = leeway
+            .flooded_ns
             .min(CROWD_TRIP_SHARE * last_segment_time_ns);
-        self.hold_ns = self.hold_ns.min(alone_ns.max(crowded_ns));
+        self.hold_ns = self.hold_ns.min(alone_ns.max(flooded_ns));
         self.needed_ns = self.needed_ns.min(self.hold_ns);
-        let safe_ns = self.needed_ns.max(leeway.buffer_ns).max(crowded_ns);
+        let safe_ns = self.needed_ns.max(leeway.buffer_ns).max(flooded_ns);
 
         // A flow that began before we did may never have been seen with the uplink empty.
         let is_blind = report.window_bytes == 0 || !report.has(Report::TIMESTAMPS);

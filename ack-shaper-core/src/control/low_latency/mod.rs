@@ -11,11 +11,12 @@ mod excess;
 mod margin;
 mod others;
 mod share;
+mod target;
 mod uplink_wait;
 
 pub use others::Steered;
 
-use super::{Crowd, MS, path::Sample};
+use super::{Crowd, path::Sample};
 use crate::Report;
 use base::Base;
 use drain::{Drain, Room};
@@ -23,26 +24,25 @@ use excess::{Excess, Standing};
 use margin::Margin;
 use others::Others;
 use share::Share;
+use target::{TARGET_NS, target_ns};
 use uplink_wait::{Load, UplinkWait};
 
-/// The queue that keeps the link busy.
-const TARGET_NS: f64 = 3.0 * MS;
 /// Each flow may queue this many segments more, which draws flows towards equal shares.
 const OWN_SEGMENTS: f64 = 1.5;
-/// The other flows' own segments are a queue too. The target shrinks to keep the sum to this.
-const SHARED_TARGET_NS: f64 = 5.0 * MS;
 /// Fewer segments could not trigger a fast retransmit.
 const MIN_SEGMENTS: f64 = 4.0;
 /// A change of the cap shows in the RTT samples within this many rounds.
 const LAG_ROUNDS: u32 = 3;
 
 /// What the policy does with the flow's ACKs.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub struct Hold {
-    /// The part of the hold that the window must outlast.
+    /// The usual part of the hold.
     pub ns: f64,
-    /// Whether it is longer than that, because the ACKs of several flows queue on the uplink.
-    pub relieves_crowd: bool,
+    /// How much longer it is because ACKs queue on the uplink.
+    pub relief_ns: f64,
+    /// Whether that queue outlasts the longest hold, and so is not of our ACKs.
+    pub is_in_vain: bool,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -58,7 +58,7 @@ pub struct LowLatency {
     room: Room,
     drain_number: u64,
     drain: Option<Drain>,
-    has_requested_drain: bool,
+    has_checked_base: bool,
     share: Share,
     /// The last windows that were advertised, of which the sender may still be using any.
     recent_windows: [u32; LAG_ROUNDS as usize],
@@ -78,17 +78,17 @@ impl LowLatency {
         if self.base.ns() == 0.0 {
             self.base = Base::behind(steered.queue_ns(report.end_ns), sample.min_rtt_ns);
         }
-        let load = if crowd.outflow.is_upload() {
+        let load = if crowd.outflow.is_upload() || hold.is_in_vain {
             Some(Load::Upload)
         } else {
             // A steady wait is a path that has grown longer, and belongs in the base.
-            (hold.relieves_crowd && self.margin.has_changing_wait()).then_some(Load::Crowd)
+            (hold.relief_ns > 0.0 && self.margin.has_changing_wait()).then_some(Load::Acks)
         };
         self.uplink_wait.note(sample, load);
         let mut sample = *sample;
         sample.rtt_ns = self.uplink_wait.rest_of(sample.rtt_ns, self.base.ns());
         self.room.note(&sample);
-        let window_bytes = self.steer(report, &sample, hold.ns, steered);
+        let window_bytes = self.steer(report, &sample, hold, steered);
         self.recent_windows.rotate_right(1);
         self.recent_windows[0] = window_bytes;
         window_bytes
@@ -98,7 +98,7 @@ impl LowLatency {
         &mut self,
         report: &Report,
         sample: &Sample,
-        hold_ns: f64,
+        hold: Hold,
         steered: &mut Steered,
     ) -> u32 {
         let queue_ns = (sample.rtt_ns - self.base.ns()).max(0.0);
@@ -130,12 +130,13 @@ impl LowLatency {
             let is_settled = !steered
                 .overdrawn
                 .is_since(report.end_ns.saturating_sub(lag_ns));
-            self.follow(report, sample, hold_ns, is_settled);
+            self.follow(report, sample, hold, is_settled);
             // The first RTT included the queue of the flows that were there before.
             let cap_has_acted = is_settled && !self.recent_windows.contains(&0);
-            if !self.has_requested_drain && self.others.exist() && cap_has_acted {
-                self.has_requested_drain =
-                    steered.drains.bring_forward(report.end_ns, sample.rtt_ns);
+            if !self.has_checked_base && self.others.exist() && cap_has_acted {
+                // One drain serves all the flows that start together.
+                self.has_checked_base = steered.drains.number(report.end_ns) != self.drain_number
+                    || steered.drains.bring_forward(report.end_ns, sample.rtt_ns);
             }
         }
         let share = self.drain(report.end_ns, sample, steered);
@@ -154,7 +155,7 @@ impl LowLatency {
         ((share * self.cap_bytes) as u32).max(least_bytes)
     }
 
-    fn follow(&mut self, report: &Report, sample: &Sample, hold_ns: f64, is_settled: bool) {
+    fn follow(&mut self, report: &Report, sample: &Sample, hold: Hold, is_settled: bool) {
         let standing = Standing {
             is_settled,
             has_least_share: self.share.is_least(),
@@ -170,7 +171,7 @@ impl LowLatency {
             }
             foreign.rate
         } else {
-            self.rate(report, sample, hold_ns)
+            self.rate(report, sample, hold.ns)
         };
         let queue_ns = sample.rtt_ns - self.base.ns();
         if self.cap_bytes != 0.0 {
@@ -178,11 +179,9 @@ impl LowLatency {
             self.margin
                 .note(sample, queue_ns, self.others.busy_share, least_bytes);
         }
-        let total_rate = (sample.rate + self.others.rate).max(f64::EPSILON);
-        let others_ns = self.others.flows * sample.mss / total_rate;
-        let target_ns = (SHARED_TARGET_NS - others_ns).clamp(0.0, TARGET_NS);
+        let target_ns = target_ns(rate, sample.mss, hold, &self.others);
         let lasts_ns =
-            self.base.ns() + target_ns + self.margin.ns() + self.uplink_wait.ns() + hold_ns;
+            self.base.ns() + target_ns + self.margin.ns() + self.uplink_wait.ns() + hold.ns;
         let wanted = self.margin.rate(rate) * lasts_ns + OWN_SEGMENTS * sample.mss;
 
         let is_empty = queue_ns < TARGET_NS / 3.0 + sample.isat_ns.min(TARGET_NS / 3.0);

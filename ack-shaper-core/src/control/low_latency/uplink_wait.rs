@@ -1,4 +1,4 @@
-//! The wait of our ACKs behind our own upload, or behind those of a crowd.
+//! The wait of our ACKs behind an upload, or behind each other.
 //!
 //! It lengthens the round trip, but a smaller window does not shorten it. So the window must last
 //! through it, and only the rest of the RTT says whether to yield.
@@ -12,17 +12,17 @@ const FADE: f64 = 0.1;
 /// An upload's queue changes before a new window can act, and ACKs leave it in bunches. One on the
 /// downlink of this share of its range bridges most of that.
 const RANGE_SHARE: f64 = 0.5;
-/// A crowd's windows last through this much. On an uplink that no hold can relieve, more would only
+/// A window lasts through this much of a queue of ACKs. On an uplink that no hold can relieve, more would only
 /// fill its buffer.
-const MAX_CROWD_NS: f64 = 25.0 * MS;
+const MAX_ACKS_NS: f64 = 25.0 * MS;
 
 /// What fills the uplink.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Load {
     Upload,
-    /// Each flow sends a few ACKs in a round trip however small its window, so yielding would
-    /// make them no fewer.
-    Crowd,
+    /// Under a long hold each flow sends a few in a round trip however small its window, so
+    /// yielding would make them no fewer.
+    Acks,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -40,9 +40,9 @@ impl UplinkWait {
     pub fn note(&mut self, sample: &Sample, load: Option<Load>) {
         let most_ns = match load {
             Some(Load::Upload) => f64::INFINITY,
-            Some(Load::Crowd) => MAX_CROWD_NS,
+            Some(Load::Acks) => MAX_ACKS_NS,
             None => {
-                // The queue is of ACKs that a smaller window does make fewer, or another host's.
+                // The queue is of ACKs that a smaller window does make fewer, or may yet be.
                 *self = Self::default();
                 return;
             }

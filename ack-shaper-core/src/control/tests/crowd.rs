@@ -55,35 +55,43 @@ fn low_latency_shortens_the_relief_of_one_download_but_not_of_a_crowd() {
     assert_eq!(holds_ms, [3.0, 30.0]);
 }
 
-/// The last cap of a flow with ten segments in flight, among `others` whose ACKs wait like its own.
-fn cap_behind(waits_ms: [f64; 2], others: usize) -> f64 {
+/// The caps of flows with `flights` in flight, both in segments, after some `rounds` in which their
+/// ACKs wait for each of `waits_ms` in turn.
+fn caps_behind<const N: usize>(waits_ms: [f64; 2], flights: [f64; N], rounds: usize) -> [f64; N] {
     let mut crowd = Crowd::default();
-    let mut flows: [Download; 8] =
-        core::array::from_fn(|_| settle(Download::steered(40.0), FLOODED));
-    let mut caps = [0; 24];
-    for (round, cap) in caps.iter_mut().enumerate() {
-        let up_queue_ms = waits_ms[round % 2];
-        let scene = Scene {
-            mbit: 10.0 * MSS / (40.0 + up_queue_ms) / 125.0,
-            starved: 0.0,
-            up_queue_ms,
-            ..FLOODED
-        };
-        for flow in &mut flows[..=others] {
-            *cap = flow.round_among(scene, &mut crowd).window_cap_bytes;
+    let mut flows = flights.map(|_| settle(Download::steered(40.0), FLOODED));
+    for up_queue_ms in waits_ms.into_iter().cycle().take(rounds) {
+        for (flow, segments) in flows.iter_mut().zip(flights) {
+            let scene = Scene {
+                mbit: segments * MSS / (40.0 + up_queue_ms) / 125.0,
+                starved: 0.0,
+                up_queue_ms,
+                ..FLOODED
+            };
+            flow.round_among(scene, &mut crowd);
         }
     }
-    f64::from(caps[23]) / MSS
+    flows.map(|flow| f64::from(flow.guidance.window_cap_bytes) / MSS)
 }
 
 #[test]
-fn low_latency_does_not_yield_to_a_short_queue_of_a_crowds_acks() {
-    let [crowd, alone, flooded] = [([20.0, 24.0], 7), ([20.0, 24.0], 0), ([100.0, 104.0], 7)]
-        .map(|(waits_ms, others)| cap_behind(waits_ms, others));
-    assert!(
-        crowd > 11.0 && alone < 10.0 && flooded < 10.0,
-        "{crowd}, {alone}, {flooded}"
-    );
+fn low_latency_does_not_yield_to_a_short_queue_of_acks() {
+    let [crowd, ..] = caps_behind([20.0, 24.0], [10.0; 8], 24);
+    let [alone] = caps_behind([20.0, 24.0], [10.0], 24);
+    assert!(crowd > 11.0 && alone > 11.0, "{crowd}, {alone}");
+}
+
+#[test]
+fn a_crowd_yields_to_a_long_queue_until_no_hold_has_ended_it() {
+    let [early, late] = [6, 24].map(|rounds| caps_behind([100.0, 104.0], [10.0; 8], rounds)[0]);
+    assert!(early < 10.0 && late > 11.0, "{early}, {late}");
+}
+
+#[test]
+fn the_largest_flow_of_a_crowd_on_a_thin_uplink_gets_less_headroom() {
+    let headroom = |flights: [f64; 4]| caps_behind([20.0, 24.0], flights, 24)[0] / flights[0];
+    let [equal, largest] = [[60.0; 4], [60.0, 12.0, 12.0, 12.0]].map(headroom);
+    assert!(largest < equal - 0.03, "{largest}, {equal}");
 }
 
 #[test]

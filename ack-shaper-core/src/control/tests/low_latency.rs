@@ -420,11 +420,10 @@ fn only_a_changing_wait_behind_our_upload_is_worth_a_longer_queue() {
 }
 
 #[test]
-fn the_window_yields_to_an_uplink_queue_that_may_be_of_its_acks() {
-    let idle = mean(&behind_an_uplink_queue(&SAWTOOTH_MS, 0.0)[30..], |scene| {
-        scene.starved
-    });
-    assert!(idle > 0.1, "{idle}");
+fn the_window_yields_to_an_uplink_queue_until_no_hold_has_ended_it() {
+    let scenes = behind_an_uplink_queue(&SAWTOOTH_MS, 0.0);
+    let [early, late] = [&scenes[4..10], &scenes[30..]].map(|part| mean(part, |one| one.starved));
+    assert!(early > 0.1 && late < 0.04, "{early}, {late}");
 }
 
 #[test]

@@ -2,6 +2,7 @@
 
 mod auto;
 mod batches;
+mod bound;
 mod cover;
 mod crowd;
 mod gauge;

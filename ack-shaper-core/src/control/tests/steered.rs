@@ -175,6 +175,22 @@ fn flows_that_start_together_keep_the_queue_short() {
 }
 
 #[test]
+fn flows_that_start_together_share_their_first_drain() {
+    let drains = [2, 8].map(|flows| {
+        let mut link = Bottleneck::new(50.0, flows);
+        link.run(1.0);
+        let (until_ns, mut drains) = (link.after(4.0), 0);
+        while link.now_ns < until_ns {
+            let was_full = link.load(0.0) >= 0.9;
+            link.round();
+            drains += u32::from(was_full && link.load(0.0) < 0.9);
+        }
+        drains
+    });
+    assert!(drains[0] > 0 && drains[1] <= drains[0], "{drains:?}");
+}
+
+#[test]
 fn the_turns_of_other_flows_are_not_taken_for_an_idle_link() {
     let [mixed_ms, bunched_ms] = [false, true].map(|is_bunched| {
         let mut link = Bottleneck::new(50.0, 4);

@@ -130,6 +130,10 @@ impl Catalogue<'_> {
             add(&format!("thin-{flows}"), &about, link, load, &targets);
         }
 
+        let link = thin(8, 128, 40).with_buffer(Down, ms(300));
+        let load = bulk(&[Stream::DOWNLOAD], 0, 10);
+        add("thin-slow", "8/0.128 Mbit/s, 40 ms", link, load, &targets);
+
         let as_fast = [GoodputMbit.at_least(0.97).times(Stock)];
         let link = thin(20, 2000, 40).with_buffer(Down, ms(300));
         let late = Stream {
@@ -139,6 +143,17 @@ impl Catalogue<'_> {
         let load = bulk(&[Stream::UPLOAD, late], 3, 18);
         let about = "20/2 Mbit/s, 40 ms, a download of 15 s that starts 3 s after an upload";
         add("upload", about, link, load, &as_fast);
+
+        let link = thin(20, 1000, 40).with_buffer(Down, ms(300));
+        let foreign = Stream {
+            by_neighbour: true,
+            start: s(2),
+            ..Stream::UPLOAD
+        };
+        let load = bulk(&[Stream::DOWNLOAD, foreign], 0, 15);
+        let about = "20/1 Mbit/s, 40 ms, 15 s, an unshaped host's upload from 2 s";
+        let keeps_half = [GoodputMbit.at_least(0.5).times(Stock)];
+        add("share-upload", about, link, load, &keeps_half);
 
         let link = symmetric(20, 40).with_buffer(Down, ms(10));
         let about = "10 ms buffer, 20 Mbit/s, 40 ms";
