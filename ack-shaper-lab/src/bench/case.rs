@@ -84,6 +84,11 @@ impl Stream {
         by_neighbour: true,
         ..Self::DOWNLOAD
     };
+
+    /// Whether it competes for the downlink. The second client's upload counts as any other.
+    pub(super) fn is_rival(&self) -> bool {
+        self.by_neighbour && self.direction == Direction::Down
+    }
 }
 
 /// The traffic of a run.

@@ -159,7 +159,7 @@ impl Run<'_> {
             .any(|stream| stream.direction == Direction::Up);
         let has_rival = streams
             .iter()
-            .any(|stream| stream.by_neighbour && stream.length.is_none());
+            .any(|stream| stream.is_rival() && stream.length.is_none());
         let optional = [
             (Metric::GoodputMbit, Some(down)),
             (Metric::UploadMbit, has_uploads.then_some(up)),
@@ -241,7 +241,7 @@ impl Flows {
         };
         for (stream, flow) in &self.running {
             *match stream.direction {
-                _ if stream.by_neighbour => &mut received.rival,
+                _ if stream.is_rival() => &mut received.rival,
                 Direction::Down => &mut received.down,
                 Direction::Up => &mut received.up,
             } += flow.received();
