@@ -6,7 +6,7 @@ use std::{ops::RangeInclusive, time::Duration};
 
 use ack_shaper_lab::{
     link::{Direction, LinkConfig},
-    testbed::{Flow, Testbed, Transfer},
+    testbed::{Family, Flow, Testbed, Transfer},
     units::Rate,
 };
 use anyhow::{Result, ensure};
@@ -134,9 +134,12 @@ fn a_slow_uplink_does_not_take_over_the_queue() -> Result<()> {
 fn a_rival_leaves_a_share_and_no_queue_when_it_goes() -> Result<()> {
     let testbed = Testbed::new(&bloated(ms(40)))?;
     // The shaper misses its handshake, and so leaves its window alone.
-    let rival = download(&testbed)?;
+    let rival = testbed.hosts.connect(Family::V4, "reno")?;
     let daemon = attach(&testbed)?;
+    // A sender that starts behind the rival would be limited by its own window, and not by the cap.
     let steered = download(&testbed)?;
+    queue_over(&testbed, 1)?;
+    let rival = Flow::over(rival, Direction::Down, ENDLESS)?;
     queue_over(&testbed, 3)?;
 
     let before = [steered.received(), rival.received()];
