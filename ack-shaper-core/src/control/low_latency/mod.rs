@@ -41,7 +41,7 @@ pub struct Hold {
     pub ns: f64,
     /// How much longer it is because ACKs queue on the uplink.
     pub relief_ns: f64,
-    /// Whether that queue outlasts the longest hold, and so is not of our ACKs.
+    /// Whether that queue outlasts the longest hold, as an upload's does.
     pub is_in_vain: bool,
 }
 

@@ -12,8 +12,7 @@ const FADE: f64 = 0.1;
 /// An upload's queue changes before a new window can act, and ACKs leave it in bunches. One on the
 /// downlink of this share of its range bridges most of that.
 const RANGE_SHARE: f64 = 0.5;
-/// A window lasts through this much of a queue of ACKs. On an uplink that no hold can relieve, more would only
-/// fill its buffer.
+/// A window lasts through this much of a queue of ACKs, for as long as a longer hold may end it.
 const MAX_ACKS_NS: f64 = 25.0 * MS;
 
 /// What fills the uplink.

@@ -4,7 +4,7 @@ extern crate alloc;
 
 use alloc::vec::Vec;
 
-use super::{Crowd, Download, MS, STARVED, Scene, hold_ms, settle};
+use super::{Crowd, Download, MS, STARVED, Scene, hold_ms, median, settle};
 
 const SCENE: Scene = Scene {
     mbit: 20.0,
@@ -40,13 +40,8 @@ impl Uplink {
             queues_ms.push(self.queue_ms);
             holds_ms.push(hold_ms);
         }
-        (median(queues_ms), median(holds_ms))
+        (median(&mut queues_ms), median(&mut holds_ms))
     }
-}
-
-fn median(mut values: Vec<f64>) -> f64 {
-    values.sort_by(f64::total_cmp);
-    values[values.len() / 2]
 }
 
 #[test]

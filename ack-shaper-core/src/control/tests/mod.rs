@@ -186,6 +186,11 @@ const THIN: Scene = Scene {
     ..STARVED
 };
 
+fn median(values: &mut [f64]) -> f64 {
+    values.sort_by(f64::total_cmp);
+    values[values.len() / 2]
+}
+
 /// A download that has seen the path empty, and whose slow start is over.
 fn settled(scene: Scene) -> Download {
     let download = Download::new(Settings::new(Policy::Auto), scene.base_rtt_ms);

@@ -4,7 +4,7 @@ extern crate alloc;
 
 use alloc::vec::Vec;
 
-use super::{Crowd, Download, MS, MSS, Scene};
+use super::{Crowd, Download, MS, MSS, Scene, median};
 
 const BUFFER_MS: f64 = 300.0;
 
@@ -151,11 +151,10 @@ impl Bottleneck {
             self.round();
             queues.push(self.queue_ms());
         }
-        queues.sort_by(f64::total_cmp);
         let capacity = self.mbit * 125e3 * seconds;
         Outcome {
-            median_queue_ms: queues[queues.len() / 2],
-            peak_queue_ms: queues[queues.len() - 1],
+            median_queue_ms: median(&mut queues),
+            peak_queue_ms: queues.into_iter().fold(0.0, f64::max),
             shares: self.senders.iter().map(|s| s.bytes / capacity).collect(),
         }
     }
